@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use tokio::runtime::Runtime;
+use tower_weir_core::shared::SharedStore;
 use tower_weir_core::{Answer, Clock, ManualClock, MemoryStore, Micros, Reply, Step, Verdict};
 use tower_weir_redis::script::Layout;
 use tower_weir_redis::{RedisStore, Settings, Transport};
@@ -82,7 +83,8 @@ impl<'a> Store<'a> {
                 let mut runtime = tokio::runtime::Builder::new_current_thread();
                 let runtime = runtime.enable_all().build().unwrap();
                 let store = runtime.block_on(async {
-                    let store = RedisStore::new(Transport::new(&settings).unwrap());
+                    let store =
+                        RedisStore::new(SharedStore::new(Transport::new(&settings).unwrap()));
                     store.remote().ready().await.unwrap();
                     store
                 });

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tower_weir::{Caller, Limiter, Policy, Rule, key};
+use tower_weir_core::shared::SharedStore;
 use tower_weir_core::{CheckedRate, Id, Limit, Op, Rate, Reply, Step, Steps, Verdict};
 use tower_weir_redis::{
     Failure, Health, Notice, RedisStore, SettingError, Settings, StoreError, Tls, Transport,
@@ -39,7 +40,7 @@ pub(crate) fn tls(redis: &Redis, identity: bool) -> Settings {
 }
 
 pub(crate) fn open(settings: Settings) -> Result<RedisStore, SettingError> {
-    Transport::new(&settings).map(RedisStore::new)
+    Ok(Arc::new(SharedStore::new(Transport::new(&settings)?)))
 }
 
 pub(crate) fn lazy(url: impl Into<String>, timeout: Duration) -> RedisStore {

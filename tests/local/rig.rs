@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tower_weir_core::shared::SharedStore;
 use tower_weir_core::{
     Answer, CheckedRate, Id, Limit, ManualClock, Op, Rate, Reply, Step, Steps, Verdict,
 };
@@ -63,7 +64,7 @@ pub(crate) fn patient(url: &str) -> Settings {
 }
 
 pub(crate) async fn connect(settings: Settings) -> RedisStore {
-    let store = RedisStore::new(Transport::new(&settings).unwrap());
+    let store = RedisStore::new(SharedStore::new(Transport::new(&settings).unwrap()));
     store.remote().ready().await.unwrap();
     store
 }

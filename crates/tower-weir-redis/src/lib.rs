@@ -13,6 +13,8 @@ mod settings;
 mod status;
 mod transport;
 
+use std::sync::Arc;
+
 pub use credentials::{CredentialProvider, RedisCredentials};
 pub use error::{Cause, Failure, SettingError, StoreError};
 pub use settings::{Settings, Tls};
@@ -25,7 +27,7 @@ pub use transport::Transport;
 pub mod script;
 
 /// Redis, with this instance's caches and leases.
-pub type RedisStore = SharedStore<Transport>;
+pub type RedisStore = Arc<SharedStore<Transport>>;
 
 /// How another region's Redis stands.
 pub type RegionStatus = shared::RegionStatus<StoreError>;

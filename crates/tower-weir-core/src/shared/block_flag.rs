@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::context::{Context, POLL_TTL, is_within};
 use super::overrides::Overrides;
-use super::store::{Outcome, Remote, Store, Watcher, verdicts_of};
+use super::store::{Outcome, Store, Watcher, verdicts_of};
 use crate::block_list::UNLISTED;
 use crate::{BlockListOp, Id, Limit, Micros, Op, SECOND, Step, Steps, Verdict};
 
@@ -32,7 +32,6 @@ const LOST_WITHIN: Micros = 120 * SECOND;
 /// Lists the blocks that pass through it, and keeps what this instance knows of the list.
 pub(super) struct BlockFlag<S> {
     inner: Arc<S>,
-    context: Context,
     /// The end of the last block. It changes only under the lock of `history`.
     until: AtomicU64,
     asked_at: AtomicU64,
@@ -87,16 +86,15 @@ impl<S: Store> Store for BlockFlag<S> {
         self.inner.send(steps, watcher);
     }
 
-    fn now(&self) -> Micros {
-        self.inner.now()
+    fn context(&self) -> &Arc<Context> {
+        self.inner.context()
     }
 }
 
 impl<S: Store> BlockFlag<S> {
-    pub(super) fn new(inner: Arc<S>, context: &Context) -> Arc<Self> {
+    pub(super) fn new(inner: Arc<S>) -> Arc<Self> {
         Arc::new(Self {
             inner,
-            context: context.clone(),
             until: AtomicU64::new(0),
             asked_at: AtomicU64::new(0),
             seen_at: AtomicU64::new(0),
@@ -107,25 +105,25 @@ impl<S: Store> BlockFlag<S> {
     /// Returns true unless a recent read showed that nothing is blocked. If a read is due, one
     /// caller starts it.
     #[inline]
-    pub(super) fn is_set<R: Remote>(self: &Arc<Self>, overrides: &Arc<Overrides<R>>) -> bool {
-        let now = self.context.clock.now();
+    pub(super) fn is_set<R: Store>(self: &Arc<Self>, overrides: &Arc<Overrides<R>>) -> bool {
+        let now = self.context().clock.now();
         let due = |asked_at| (!is_within(INTERVAL, asked_at, now)).then_some(now);
         if self.asked_at.fetch_update(SeqCst, SeqCst, due).is_ok() {
-            self.context
+            self.context()
                 .start(self.clone().read(overrides.clone(), now));
         }
         !is_within(POLL_TTL, self.seen_at.load(SeqCst), now) || now < self.until.load(SeqCst)
     }
 
     /// Reads the list. If that fails, the flag goes stale, and requests check for blocks.
-    async fn read<R: Remote>(self: Arc<Self>, overrides: Arc<Overrides<R>>, asked_at: Micros) {
+    async fn read<R: Store>(self: Arc<Self>, overrides: Arc<Overrides<R>>, asked_at: Micros) {
         let (poll, latest) = Overrides::<R>::poll();
         let steps: Steps = on_each_copy(BlockListOp::Read).chain([poll]).collect();
         let outcome = self.inner.run(&steps, None).await;
         let copies = verdicts_of(&outcome)
             .get(..COPIES.len())
             .unwrap_or_default();
-        let repairs = self.record(copies, asked_at, self.context.clock.now());
+        let repairs = self.record(copies, asked_at, self.context().clock.now());
         if !repairs.is_empty() {
             self.inner.send(repairs, None);
         }
@@ -176,7 +174,7 @@ impl<S: Store> BlockFlag<S> {
         for op in steps.iter().filter_map(Step::block_list_op) {
             if let BlockListOp::Add { span, .. } = op {
                 let mut history = self.history.lock();
-                history.blocked_at = self.context.clock.now();
+                history.blocked_at = self.context().clock.now();
                 self.until.fetch_max(history.blocked_at + span, SeqCst);
             }
             updates.extend(on_each_copy(op));

@@ -1,6 +1,8 @@
-//! The clock and the runtime of a shared store, and the work that no request waits for.
+//! The clocks and the runtime of a shared store, and the work that no request waits for.
 
-use std::sync::{Arc, Weak};
+use std::fmt;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -8,7 +10,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
-use crate::{Clock, Micros, Step, Steps};
+use crate::{Clock, Id, Micros, Step, Steps, micros};
 
 /// How long a poll of the store is believed, and so how long a block or an override that is made
 /// elsewhere can go unnoticed.
@@ -17,8 +19,11 @@ pub(super) const POLL_TTL: Micros = 900_000;
 /// How many renewals or refunds go in one request.
 const BATCH: usize = 32;
 
-/// What every part of a shared store needs.
-#[derive(Clone, Debug)]
+type OnRefund = Box<dyn Fn(Id) + Send + Sync>;
+/// It is also given the store's time when the step was sent.
+type OnMissed = Box<dyn Fn(&Step, Micros) + Send + Sync>;
+
+/// What a remote store shares with the parts that are stacked on it.
 pub struct Context {
     /// This instance's clock. Caches use it, because the store's can step, and differs between
     /// shards.
@@ -28,10 +33,63 @@ pub struct Context {
     /// How long a request may wait for the store, queueing included.
     pub timeout: Duration,
     /// A process that is ending waits a little for whoever holds an upgrade of this.
-    pub unfinished: Weak<()>,
+    pub(super) unfinished: Weak<()>,
+    /// How far the store's clock was last seen to be ahead of this instance's.
+    store_ahead: AtomicI64,
+    pub(super) on_refund: OnceLock<OnRefund>,
+    pub(super) on_missed: OnceLock<OnMissed>,
 }
 
 impl Context {
+    /// Returns the context of a store whose time is taken to be `clock`'s until it has been seen.
+    pub fn new(clock: Clock, runtime: Handle, timeout: Duration, unfinished: Weak<()>) -> Self {
+        Self {
+            clock,
+            runtime,
+            timeout,
+            unfinished,
+            store_ahead: AtomicI64::new(0),
+            on_refund: OnceLock::new(),
+            on_missed: OnceLock::new(),
+        }
+    }
+
+    /// Returns the store's time as last seen, carried forward on the local clock.
+    #[inline]
+    pub fn store_now(&self) -> Micros {
+        self.store_time(self.clock.now())
+    }
+
+    /// Returns what the store's clock shows when this instance's shows `now`.
+    #[inline]
+    pub(super) fn store_time(&self, now: Micros) -> Micros {
+        now.saturating_add_signed(self.store_ahead.load(Relaxed))
+    }
+
+    /// Records the time in a reply that has just arrived. A test's clock is the store's too.
+    pub fn saw_store_time(&self, time: Micros) {
+        if !matches!(self.clock, Clock::Manual(_)) {
+            let ahead = time as i64 - self.clock.now() as i64;
+            self.store_ahead.store(ahead, Relaxed);
+        }
+    }
+
+    /// Reports a key that the remote store refunds by itself, once the refund is queued.
+    pub fn refunded(&self, id: Id) {
+        self.on_refund.get().inspect(|notify| notify(id));
+    }
+
+    /// Hands over a step that nobody waits for, which surely did not run and which the remote store
+    /// has given up on.
+    pub fn missed(&self, step: &Step, waited: Duration) {
+        let sent_at = match self.clock {
+            // A test's clock does not move while a step waits.
+            Clock::Manual(_) => self.store_now(),
+            _ => self.store_now().saturating_sub(micros(waited)),
+        };
+        self.on_missed.get().inspect(|take| take(step, sent_at));
+    }
+
     /// Makes a timer on the store's runtime, since the caller may be on another executor.
     pub(super) fn timer<T>(&self, make: impl FnOnce() -> T) -> T {
         let _runtime = self.runtime.enter();
@@ -69,6 +127,12 @@ impl Context {
         });
         let task = task.abort_handle();
         Periodic { wake, task }
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context").finish_non_exhaustive()
     }
 }
 

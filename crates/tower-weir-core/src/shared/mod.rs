@@ -1,6 +1,6 @@
 //! What an instance needs around a store that it shares with others.
 //!
-//! Most parts wrap a [`Store`] and are one themselves. [`SharedStore`] stacks them on a [`Remote`]
+//! Most parts wrap a [`Store`] and are one themselves. [`SharedStore`] stacks them on a remote
 //! store, and [`Fallback`] decides when that fails. Nothing here knows how it is reached.
 
 mod backlog;
@@ -25,4 +25,4 @@ pub use self::fallback::Fallback;
 pub use self::overrides::Overrides;
 pub use self::regions::{Mismatch, RegionStatus, Regions};
 pub use self::stack::SharedStore;
-pub use self::store::{Failure, OnMissed, Outcome, Remote, Store, Watcher, verdicts_of};
+pub use self::store::{Failure, Outcome, Store, Watcher, verdicts_of};

@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 
 use super::context::{POLL_TTL, is_within};
 use super::marker::random_name;
-use super::store::{Remote, verdicts_of};
+use super::store::{Store, verdicts_of};
 use crate::journal::{Exchange, JournalOp, Position};
 use crate::overrides::{Entry, RECORD_SIZE, Table, Value};
 use crate::{Answer, Id, Limit, Micros, Op, PARTITIONS, SECOND, Step, Steps, Verdict};
@@ -74,7 +74,7 @@ struct Latest {
     recheck_at: Option<Micros>,
 }
 
-impl<R: Remote> Overrides<R> {
+impl<R: Store> Overrides<R> {
     pub(super) fn new(remote: Arc<R>) -> Arc<Self> {
         Arc::new(Self {
             remote,
@@ -251,7 +251,10 @@ impl<R: Remote> Overrides<R> {
         let Some((unread, end)) = exchange.unread.get().zip(exchange.end()) else {
             return Ok(());
         };
-        let (records, now) = (unread.bytes.as_chunks().0, self.remote.now());
+        let (records, now) = (
+            unread.bytes.as_chunks().0,
+            self.remote.context().store_now(),
+        );
         let entries = records.iter().filter_map(Entry::from_record);
         self.table.merge(index, entries, unread.is_whole, now);
         let partition = &self.partitions[index];

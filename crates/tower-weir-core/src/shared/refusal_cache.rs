@@ -8,9 +8,9 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::bounded_map::BoundedMap;
-use super::context::{Periodic, is_within};
+use super::context::{Context, Periodic, is_within};
 use super::single_flight::SingleFlight;
-use super::store::{Outcome, Remote, Store, Watcher, verdicts_of};
+use super::store::{Outcome, Store, Watcher, verdicts_of};
 use crate::{Answer, Id, Limit, Micros, Op, Reply, SECOND, Settlement, Step, Steps, Verdict};
 
 /// How long a refusal is repeated at most, and so how long a reset elsewhere can go unnoticed.
@@ -61,7 +61,7 @@ struct Refusal {
     verdict: Verdict,
 }
 
-impl<R: Remote> Store for RefusalCache<R> {
+impl<R: Store> Store for RefusalCache<R> {
     type Error = R::Error;
 
     async fn run(
@@ -93,17 +93,17 @@ impl<R: Remote> Store for RefusalCache<R> {
         changed.into_iter().for_each(|id| self.forget(id));
     }
 
-    fn now(&self) -> Micros {
-        self.inner.now()
+    fn context(&self) -> &Arc<Context> {
+        self.inner.context()
     }
 }
 
-impl<R: Remote> RefusalCache<R> {
+impl<R: Store> RefusalCache<R> {
     pub(super) fn new(inner: Arc<R>) -> Arc<Self> {
         Arc::new_cyclic(|cache: &Weak<Self>| {
             // A key can refuse only because of charges that the store is about to give back.
             let weak = cache.clone();
-            inner.on_refund(Box::new(move |id| {
+            let _ = inner.context().on_refund.set(Box::new(move |id| {
                 weak.upgrade().inspect(|cache| cache.forget(id));
             }));
             Self {
@@ -127,7 +127,8 @@ impl<R: Remote> RefusalCache<R> {
         // Every step is looked at, since the client is told the longest wait.
         for (index, step) in steps.iter().enumerate() {
             if let Some(Some(verdict)) = self.with(step, |known| known.repeat(now)) {
-                let reply = reply.get_or_insert_with(|| Reply::unknown(steps, self.now()));
+                let unknown = || Reply::unknown(steps, self.context().store_time(now));
+                let reply = reply.get_or_insert_with(unknown);
                 reply.verdicts[index] = verdict;
             }
         }

@@ -1,5 +1,7 @@
 //! Lets requests wait for a call to the store that is under way, in place of making the same one.
 
+use std::sync::Arc;
+
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
@@ -12,7 +14,7 @@ const MAX_KEYS: usize = 16_384;
 /// The calls that are under way, at most one for each key.
 pub(super) struct SingleFlight {
     calls: BoundedMap<Id, watch::Sender<()>>,
-    context: Context,
+    context: Arc<Context>,
 }
 
 /// Held by whoever makes the call. Dropping it wakes those who wait.
@@ -22,7 +24,7 @@ pub(super) struct Leader<'a> {
 }
 
 impl SingleFlight {
-    pub(super) fn new(context: &Context) -> Self {
+    pub(super) fn new(context: &Arc<Context>) -> Self {
         Self {
             calls: BoundedMap::new(MAX_KEYS),
             context: context.clone(),

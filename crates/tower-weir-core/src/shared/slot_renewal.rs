@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use super::bounded_map::BoundedMap;
 use super::context::{Context, Periodic, batches};
 use super::store::{Outcome, Store, Watcher, verdicts_of};
-use crate::{Clock, Id, Limit, Micros, Op, Settlement, Step, Steps, Ticket, Verdict};
+use crate::{Id, Limit, Micros, Op, Settlement, Step, Steps, Ticket, Verdict};
 
 const MAX_SLOTS: usize = 262_144;
 /// How often the slots are checked for renewals that are due.
@@ -21,7 +21,6 @@ const PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) struct SlotRenewal<S> {
     inner: Arc<S>,
-    clock: Clock,
     renewals: Periodic,
     table: BoundedMap<(Id, Ticket), Slot>,
     /// No slot is due before this.
@@ -45,8 +44,9 @@ impl<S: Store> Store for SlotRenewal<S> {
     ) -> Outcome<Self::Error> {
         self.forget_settled(steps);
         let outcome = self.inner.run(steps, waiting_since).await;
+        let first_due = |lapse| next_renewal(lapse, self.context().clock.now());
         for (step, verdict) in steps.iter().zip(verdicts_of(&outcome)) {
-            self.record(step, verdict, |lapse| next_renewal(lapse, self.clock.now()));
+            self.record(step, verdict, first_due);
         }
         outcome
     }
@@ -56,17 +56,16 @@ impl<S: Store> Store for SlotRenewal<S> {
         self.inner.send(steps, watcher);
     }
 
-    fn now(&self) -> Micros {
-        self.inner.now()
+    fn context(&self) -> &Arc<Context> {
+        self.inner.context()
     }
 }
 
 impl<S: Store> SlotRenewal<S> {
-    pub(super) fn new(inner: Arc<S>, context: &Context) -> Arc<Self> {
+    pub(super) fn new(inner: Arc<S>) -> Arc<Self> {
         Arc::new_cyclic(|slots| Self {
+            renewals: inner.context().periodic(slots, INTERVAL, Self::renew),
             inner,
-            clock: context.clock.clone(),
-            renewals: context.periodic(slots, INTERVAL, Self::renew),
             table: BoundedMap::new(MAX_SLOTS),
             next_due: AtomicU64::new(Micros::MAX),
             overflow: Once::new(),
@@ -117,7 +116,7 @@ impl<S: Store> SlotRenewal<S> {
     async fn renew(self: Arc<Self>) -> bool {
         let mut has_failed = false;
         // One at a time, so that requests never queue behind them all.
-        for batch in batches(self.due_renewals(self.clock.now())) {
+        for batch in batches(self.due_renewals(self.context().clock.now())) {
             let is_renewed = self.inner.run(&batch, None).await.is_ok();
             self.follow_up(batch, is_renewed);
             has_failed |= !is_renewed;

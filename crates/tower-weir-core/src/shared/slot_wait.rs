@@ -12,9 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::context::Context;
-use super::refusal_cache::RefusalCache;
-use super::store::{Outcome, Remote, Store};
+use super::store::{Outcome, Store};
 use crate::{Answer, Id, Limit, Op, Reply, Step};
 
 /// The longest wait, unless half of the store's timeout is shorter.
@@ -26,11 +24,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const MAX_WAITERS: u64 = 256;
 const MAX_WAITERS_PER_KEY: u64 = 16;
 
-/// Decides a request again if only in-flight slots refused it, and they come free in time.
-pub(super) struct SlotWait<S, R> {
-    inner: Arc<S>,
-    refusals: Arc<RefusalCache<R>>,
-    context: Context,
+#[derive(Default)]
+pub(super) struct SlotWait {
     /// How many requests are waiting for a slot of each key.
     waiters: Mutex<HashMap<Id, u64>>,
 }
@@ -41,59 +36,32 @@ struct Waiter<'a> {
     key: Id,
 }
 
-impl<S: Store, R: Remote> SlotWait<S, R> {
-    pub(super) fn new(
-        inner: Arc<S>,
-        refusals: Arc<RefusalCache<R>>,
-        context: &Context,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            inner,
-            refusals,
-            context: context.clone(),
-            waiters: Mutex::default(),
-        })
-    }
-
-    pub(super) async fn run(&self, steps: &[Step]) -> Outcome<S::Error> {
-        let mut reply = self.refusals.probe(&self.inner, steps).await?;
+impl SlotWait {
+    /// Calls `decide` again if the slots that `reply` shows to be missing come free in time.
+    pub(super) async fn wait<S: Store, F: Future<Output = Outcome<S::Error>>>(
+        &self,
+        store: &Arc<S>,
+        steps: &[Step],
+        mut reply: Reply,
+        decide: impl Fn() -> F,
+    ) -> Outcome<S::Error> {
         let Some(_waiter) = missing_slots(steps, &reply).and_then(|slots| self.join(&slots[0]))
         else {
             return Ok(reply);
         };
-        let deadline = Instant::now() + MAX_WAIT.min(self.context.timeout / 2);
+        let context = store.context();
+        let deadline = Instant::now() + MAX_WAIT.min(context.timeout / 2);
         while let Some(slots) = missing_slots(steps, &reply)
             && Instant::now() < deadline
         {
-            let freed = self
-                .context
-                .timer(|| timeout_at(deadline, self.until_free(&slots)));
+            let freed = context.timer(|| timeout_at(deadline, until_free(store, &slots)));
             if freed.await != Ok(true) {
                 break;
             }
             // Another request may take the slot first.
-            reply = self.refusals.probe(&self.inner, steps).await?;
+            reply = decide().await?;
         }
         Ok(reply)
-    }
-
-    /// Polls until each of these `peeks` would admit. Returns false if the store fails.
-    async fn until_free(&self, peeks: &[Step]) -> bool {
-        let mut pause = FIRST_PAUSE;
-        loop {
-            self.context.timer(|| sleep(pause)).await;
-            let Ok(reply) = self.inner.run(peeks, None).await else {
-                return false;
-            };
-            if reply
-                .verdicts
-                .iter()
-                .all(|verdict| verdict.answer == Answer::Admit)
-            {
-                return true;
-            }
-            pause *= 2;
-        }
     }
 
     /// Returns `None` if too many wait already. No more need to than the key has slots.
@@ -122,8 +90,23 @@ impl Drop for Waiter<'_> {
     }
 }
 
+/// Polls until each of these `peeks` would admit. Returns false if the store fails.
+async fn until_free(store: &Arc<impl Store>, peeks: &[Step]) -> bool {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        store.context().timer(|| sleep(pause)).await;
+        let Ok(Reply { verdicts, .. }) = store.run(peeks, None).await else {
+            return false;
+        };
+        if verdicts.iter().all(|it| it.answer == Answer::Admit) {
+            return true;
+        }
+        pause *= 2;
+    }
+}
+
 /// Returns a peek at each key whose slots are all taken, if nothing else refused the request.
-fn missing_slots(steps: &[Step], reply: &Reply) -> Option<Vec<Step>> {
+pub(super) fn missing_slots(steps: &[Step], reply: &Reply) -> Option<Vec<Step>> {
     let mut peeks = Vec::new();
     for (step, verdict) in steps.iter().zip(&reply.verdicts) {
         match (&step.limit, verdict.answer) {

@@ -12,20 +12,17 @@ use super::lease::Leases;
 use super::overrides::Overrides;
 use super::refusal_cache::{ATTEMPT_TTL, RefusalCache};
 use super::slot_renewal::SlotRenewal;
-use super::slot_wait::SlotWait;
-use super::store::{Outcome, Remote, Store};
+use super::slot_wait::{SlotWait, missing_slots};
+use super::store::{Outcome, Store};
 use crate::{Micros, Reply, Step, Steps};
 
-/// A request passes through the parts from the outermost inwards.
-type Stack<R> = SlotWait<Leases<Blocks<R>>, R>;
+/// The stack beneath the leases. A request passes through it from the outermost part inwards.
 pub(super) type Blocks<R> = BlockFlag<SlotRenewal<RefusalCache<R>>>;
 
-/// A remote store, with all that spares it calls and keeps this instance's slots alive. Clones
-/// share all of it.
-#[derive(Clone)]
-pub struct SharedStore<R: Remote> {
-    stack: Arc<Stack<R>>,
-    // These parts of the stack can also answer without I/O.
+/// A remote store, with all that spares it calls and keeps this instance's slots alive.
+pub struct SharedStore<R: Store> {
+    slot_wait: SlotWait,
+    /// The top of the stack. Each of the next three fields is the part that the one before wraps.
     pub(super) leases: Arc<Leases<Blocks<R>>>,
     pub(super) blocks: Arc<Blocks<R>>,
     pub(super) slots: Arc<SlotRenewal<RefusalCache<R>>>,
@@ -34,18 +31,16 @@ pub struct SharedStore<R: Remote> {
     remote: Arc<R>,
 }
 
-impl<R: Remote> SharedStore<R> {
-    /// Wraps a remote store.
-    pub fn new(remote: R) -> Self {
-        let remote = Arc::new(remote);
-        let context = remote.context();
+impl<R: Store> SharedStore<R> {
+    /// Wraps a remote store, whose [`run`](Store::run) must queue the steps before it returns the
+    /// future.
+    pub fn new(remote: Arc<R>) -> Self {
         let refusals = RefusalCache::new(remote.clone());
-        let slots = SlotRenewal::new(refusals.clone(), context);
-        let blocks = BlockFlag::new(slots.clone(), context);
-        let leases = Leases::new(blocks.clone(), context);
+        let slots = SlotRenewal::new(refusals.clone());
+        let blocks = BlockFlag::new(slots.clone());
         Self {
-            stack: SlotWait::new(leases.clone(), refusals.clone(), context),
-            leases,
+            slot_wait: SlotWait::default(),
+            leases: Leases::new(blocks.clone()),
             blocks,
             slots,
             refusals,
@@ -86,7 +81,16 @@ impl<R: Remote> SharedStore<R> {
         &'a self,
         steps: impl AsRef<[Step]> + Send + 'a,
     ) -> BoxFuture<'a, Outcome<R::Error>> {
-        Box::pin(async move { self.stack.run(steps.as_ref()).await })
+        Box::pin(async move {
+            let steps = steps.as_ref();
+            let decide = || self.refusals.probe(&self.leases, steps);
+            let reply = decide().await?;
+            if missing_slots(steps, &reply).is_none() {
+                return Ok(reply);
+            }
+            // Few requests wait, so the others' futures need no room for that.
+            Box::pin(self.slot_wait.wait(&self.leases, steps, reply, decide)).await
+        })
     }
 
     /// Queues steps that cannot refuse a request, as [`Store::send`] describes.
@@ -130,11 +134,11 @@ impl<R: Remote> SharedStore<R> {
 
     /// Returns the store's time as last seen, carried forward on the local clock.
     pub fn now(&self) -> Micros {
-        self.remote.now()
+        self.remote.context().store_now()
     }
 }
 
-impl<R: Remote + fmt::Debug> fmt::Debug for SharedStore<R> {
+impl<R: Store + fmt::Debug> fmt::Debug for SharedStore<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.remote.fmt(f)
     }

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::context::Context;
-use crate::{Id, Micros, Reply, Step, Steps, Verdict};
+use crate::{Reply, Step, Steps, Verdict};
 
 /// A store that takes time to answer, and can fail.
 pub trait Store: Send + Sync + 'static {
@@ -30,27 +30,9 @@ pub trait Store: Send + Sync + 'static {
     /// outage, and a later request on the same key follows them. Any thread may call this.
     fn send(self: &Arc<Self>, steps: Steps, watcher: Option<Watcher>);
 
-    /// Returns the store's time as last seen, carried forward on the local clock.
-    fn now(&self) -> Micros;
+    /// Returns what the parts of the store share.
+    fn context(&self) -> &Arc<Context>;
 }
-
-/// The store at the bottom of a stack. Its [`run`](Store::run) queues the steps before it returns
-/// the future.
-pub trait Remote: Store {
-    /// Returns the clock, the runtime and the timeout that the store was built with.
-    fn context(&self) -> &Context;
-
-    /// Sets the one function that is told of each key that the store refunds by itself, once the
-    /// refund is queued.
-    fn on_refund(&self, notify: Box<dyn Fn(Id) + Send + Sync>);
-
-    /// Sets the one function that is given each [sent](Store::send) step which the store has given
-    /// up on and which surely did not run, with the store's time when it was sent.
-    fn on_missed(&self, take_over: OnMissed);
-}
-
-/// See [`Remote::on_missed`].
-pub type OnMissed = Box<dyn Fn(&Step, Micros) + Send + Sync>;
 
 /// Watches steps that were [sent](Store::send). It gets a message if any of them fails, and is
 /// closed when all have ended.
@@ -109,17 +91,7 @@ impl Store for Infallible {
 
     fn send(self: &Arc<Self>, _: Steps, _: Option<Watcher>) {}
 
-    fn now(&self) -> Micros {
+    fn context(&self) -> &Arc<Context> {
         match *self {}
     }
-}
-
-impl Remote for Infallible {
-    fn context(&self) -> &Context {
-        match *self {}
-    }
-
-    fn on_refund(&self, _: Box<dyn Fn(Id) + Send + Sync>) {}
-
-    fn on_missed(&self, _: OnMissed) {}
 }

@@ -4,10 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::Instant;
-use tower_weir_core::Micros;
+use tower_weir_core::{Micros, micros};
 
-use super::routing::Router;
-use super::server_clock::ServerClock;
 use super::setup::Setup;
 use crate::connection::address::Address;
 use crate::connection::client::{Connection, Pending};
@@ -18,8 +16,8 @@ pub(super) struct Link {
     pub(super) connection: Connection,
     pub(super) address: Address,
     pub(super) script: ScriptSender,
-    /// Each node has a time of its own.
-    pub(super) clock: ServerClock,
+    /// The time in the node's last reply, and when that arrived. Each node has a time of its own.
+    pub(super) last_time: (Micros, Instant),
     pub(super) time_to_open: Duration,
     /// Whether the server has said if it evicts keys, and so can be asked again.
     pub(super) tells_eviction: bool,
@@ -28,14 +26,17 @@ pub(super) struct Link {
 impl Link {
     /// Sends a call, which does nothing if it arrives after `deadline`.
     pub(super) fn send(&mut self, setup: &Setup, call: &Call, deadline: Instant) -> Pending {
-        let not_after = Some(self.clock.at(deadline));
+        // This estimate runs behind by the time that a reply takes to come back, which suits a
+        // deadline: a call that runs later than that could not be answered in time.
+        let (time, seen) = self.last_time;
+        let not_after = Some(time + micros(deadline - seen));
         self.script.send(&self.connection, setup, call, not_after)
     }
 
     /// Records that the node's clock showed `time` in a reply that arrived at `seen`.
-    pub(super) fn saw_time(&self, router: &Router, time: Micros, seen: Instant) {
-        self.clock.set(time, seen);
-        router.clock.set(time, seen);
+    pub(super) fn saw_time(&mut self, setup: &Setup, time: Micros, seen: Instant) {
+        self.last_time = (time, seen);
+        setup.context.saw_store_time(time);
     }
 }
 

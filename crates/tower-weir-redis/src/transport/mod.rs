@@ -9,7 +9,6 @@
 
 mod breaker;
 mod health;
-mod server_clock;
 mod shutdown;
 mod thread;
 
@@ -29,14 +28,15 @@ mod session;
 mod node_task;
 
 use std::fmt;
-use std::sync::Arc;
+use std::future::pending;
+use std::sync::{Arc, Weak};
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
-use tower_weir_core::shared::{Context, OnMissed, Remote, Store, Watcher};
-use tower_weir_core::{Id, Micros, Step, Steps};
+use tower_weir_core::shared::{Context, Store, Watcher};
+use tower_weir_core::{Step, Steps};
 
-use self::routing::{Handle, Job, Recipient, Router};
+use self::routing::{Dispatcher, Job, Recipient, Router};
 use self::setup::Setup;
 use crate::connection::error_reply;
 use crate::connection::url::Kind;
@@ -45,8 +45,13 @@ use crate::settings::Settings;
 use crate::status::Notice;
 
 /// The connections to one Redis, and the tasks that serve them.
-#[derive(Clone)]
-pub struct Transport(Arc<Handle>);
+///
+/// Every job holds it too, so the tasks end only once queued work is done.
+// Every request changes its reference count, and this keeps the field off that cache line.
+#[repr(align(128))]
+pub struct Transport {
+    router: Arc<Router>,
+}
 
 impl Transport {
     /// Checks the settings and connects in the background.
@@ -54,7 +59,7 @@ impl Transport {
     /// # Errors
     ///
     /// If a setting cannot work, or this is not called within a Tokio runtime.
-    pub fn new(settings: &Settings) -> Result<Self, SettingError> {
+    pub fn new(settings: &Settings) -> Result<Arc<Self>, SettingError> {
         let router = Router::new(Setup::new(settings)?, node_task::start);
         let target = &router.setup.target;
         if let Some(task) = router.setup.connector.credentials_task() {
@@ -65,7 +70,15 @@ impl Transport {
             Kind::Plain => router.assign(|_| target.seeds.first().cloned()),
             Kind::Cluster | Kind::Sentinel { .. } => discovery::start(&router, None),
         }
-        Ok(Self(Handle::new(router)))
+        let transport = Arc::new(Self { router });
+        if transport.router.setup.delays_shutdown() {
+            let lookout = Lookout(Arc::downgrade(&transport));
+            transport.router.spawn_in_app(async move {
+                let _lookout = lookout;
+                pending().await
+            });
+        }
+        Ok(transport)
     }
 
     /// Waits until every primary has run the script.
@@ -74,32 +87,32 @@ impl Transport {
     ///
     /// As soon as one primary cannot be used. The store goes on trying.
     pub async fn ready(&self) -> Result<(), StoreError> {
-        self.0.router.health.enter_service();
-        self.0.router.ready().await
+        self.router.health.enter_service();
+        self.router.ready().await
     }
 
     /// Returns the `maxmemory-policy` of a primary that evicts keys, if one is known to.
     pub fn eviction_policy(&self) -> Option<String> {
-        self.0.router.health.eviction_policy()
+        self.router.health.eviction_policy()
     }
 
     /// Returns whether anyone has waited for the store to be ready, or has asked it to decide. Until
     /// then, how much it knows of the servers is a matter of timing.
     pub fn is_in_service(&self) -> bool {
-        self.0.router.health.is_in_service()
+        self.router.health.is_in_service()
     }
 
     /// Runs `step` now, on each new connection, and once a minute while there is traffic. So what it
     /// writes comes back if Redis loses it, at no cost while the store is idle.
-    pub fn keep_record(&self, step: Step) {
-        self.0.router.records.lock().insert(step.id, step.clone());
-        let job = Job::detached(self.0.clone(), [step].into_iter().collect(), None);
-        self.0.router.route(job);
+    pub fn keep_record(self: &Arc<Self>, step: Step) {
+        self.router.records.lock().insert(step.id, step.clone());
+        let job = Job::detached(self.clone(), [step].into_iter().collect(), None);
+        self.router.route(job);
     }
 
     /// Adds a watcher. It is also told what is wrong now.
     pub fn watch(&self, watcher: impl Fn(&Notice) + Send + Sync + 'static) {
-        self.0.router.health.watch(Box::new(watcher));
+        self.router.health.watch(Box::new(watcher));
     }
 }
 
@@ -112,16 +125,11 @@ impl Store for Transport {
         steps: &[Step],
         waiting_since: Option<Instant>,
     ) -> impl Future<Output = Outcome> + Send {
-        self.0.router.health.enter_service();
+        self.router.health.enter_service();
         let (caller, delivery) = oneshot::channel();
         let since = waiting_since.unwrap_or_else(Instant::now);
-        let job = Job::new(
-            self.0.clone(),
-            steps.into(),
-            Recipient::Caller(caller),
-            since,
-        );
-        self.0.router.route(job);
+        let job = Job::new(self.clone(), steps.into(), Recipient::Caller(caller), since);
+        self.router.route(job);
         async move {
             match delivery.await {
                 Ok(delivery) => delivery.accept(),
@@ -132,40 +140,50 @@ impl Store for Transport {
 
     /// While a key's slot is moving, a later request may overtake these steps.
     fn send(self: &Arc<Self>, steps: Steps, watcher: Option<Watcher>) {
-        self.0
-            .router
-            .route(Job::detached(self.0.clone(), steps, watcher));
-        self.0.router.setup.shutdown.wait_if_late();
+        self.router
+            .route(Job::detached(self.clone(), steps, watcher));
+        self.router.setup.shutdown.wait_if_late();
     }
 
-    fn now(&self) -> Micros {
-        let router = &self.0.router;
-        router
-            .setup
-            .test_now()
-            .unwrap_or_else(|| router.clock.now())
+    #[inline]
+    fn context(&self) -> &Arc<Context> {
+        &self.router.setup.context
     }
 }
 
-impl Remote for Transport {
-    fn context(&self) -> &Context {
-        &self.0.router.setup.context
+impl Dispatcher for Transport {
+    fn setup(&self) -> &Setup {
+        &self.router.setup
     }
 
-    fn on_refund(&self, notify: Box<dyn Fn(Id) + Send + Sync>) {
-        let _ = self.0.on_refund.set(notify);
+    fn route(&self, job: Job) {
+        self.router.route(job);
     }
+}
 
-    fn on_missed(&self, take_over: OnMissed) {
-        let _ = self.0.on_missed.set(take_over);
+impl Drop for Transport {
+    fn drop(&mut self) {
+        self.router.stop();
     }
 }
 
 impl fmt::Debug for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Transport")
-            .field("redis", &self.0.router.setup.target.name())
+            .field("redis", &self.router.setup.target.name())
             .field("timeout", &self.context().timeout)
             .finish_non_exhaustive()
+    }
+}
+
+/// It lives in a task on the app's runtime. If it is dropped while the store lives, that runtime is
+/// shutting down.
+struct Lookout(Weak<Transport>);
+
+impl Drop for Lookout {
+    fn drop(&mut self) {
+        if let Some(transport) = self.0.upgrade() {
+            transport.router.setup.shutdown.begin();
+        }
     }
 }

@@ -215,14 +215,14 @@ impl<'a> Session<'a> {
 
     /// Deals with the reply to the oldest call. An error opens the breaker.
     fn receive(&mut self, reply: Value) -> Result<(), StoreError> {
-        let now = self.discount_stall();
+        let (now, setup) = (self.discount_stall(), &self.router.setup);
         let Some(call) = self.sent_calls.pop_front() else {
             return Ok(());
         };
         let mut batch = call.batch;
         self.rounds_out -= usize::from(call.ends_round);
         self.round_trip = now - call.sent;
-        if self.round_trip <= self.router.setup.overdue_after() {
+        if self.round_trip <= setup.overdue_after() {
             self.overdue_for = Duration::ZERO;
         }
 
@@ -235,7 +235,7 @@ impl<'a> Session<'a> {
             Ok(replies) => {
                 self.unexpected_errors = 0;
                 if let Some(reply) = replies.first() {
-                    self.link.saw_time(self.router, reply.now, now);
+                    self.link.saw_time(setup, reply.now, now);
                 }
                 for (job, reply) in batch.jobs.iter_mut().zip(replies) {
                     job.finish(Ok(reply));
@@ -245,13 +245,13 @@ impl<'a> Session<'a> {
                 self.router.health.full(&self.queue.node, now);
                 let error = self.queue.error(Cause::OutOfMemory);
                 for (job, reply) in batch.jobs.iter_mut().zip(replies) {
-                    self.link.saw_time(self.router, reply.now, now);
+                    self.link.saw_time(setup, reply.now, now);
                     job.finish_unstored(reply, &error);
                 }
             }
             // Some of its jobs may have time left, or Redis's clock may have stepped.
             Err(BadReply::Late { now: time }) => {
-                self.link.saw_time(self.router, time, now);
+                self.link.saw_time(setup, time, now);
                 if batch.is_nearly_late {
                     // A retry holds up the queue, so jobs that would be late anyway are failed.
                     let timeout = self.queue.error(Cause::Timeout);
@@ -268,7 +268,6 @@ impl<'a> Session<'a> {
                 return self.failed(batch, error);
             }
         }
-        let setup = &self.router.setup;
         if self.late_replies.record(call.sent, now, setup.timeout()) {
             let detail = setup.describe_slow_reply(self.round_trip);
             return Err(self.queue.error(Cause::Timeout).with(detail));

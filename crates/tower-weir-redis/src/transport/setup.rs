@@ -19,7 +19,7 @@ use crate::settings::Settings;
 pub(crate) struct Setup {
     pub(crate) target: Target,
     pub(crate) layout: Layout,
-    pub(crate) context: Context,
+    pub(crate) context: Arc<Context>,
     pub(crate) is_other_region: bool,
     pub(crate) connector: Connector,
     pub(crate) allows_eviction: bool,
@@ -50,15 +50,12 @@ impl Setup {
             .test_clock
             .clone()
             .map_or_else(Clock::system, Clock::Manual);
+        let unfinished = Arc::downgrade(&shutdown.count_job());
+        let context = Context::new(clock, runtime.clone(), settings.timeout, unfinished);
         Ok(Self {
             target,
             layout,
-            context: Context {
-                clock,
-                runtime: runtime.clone(),
-                timeout: settings.timeout,
-                unfinished: Arc::downgrade(&shutdown.count_job()),
-            },
+            context: Arc::new(context),
             is_other_region: settings.is_other_region,
             connector,
             allows_eviction: settings.allows_eviction,

@@ -1,6 +1,6 @@
 //! What a policy does when its shared store fails.
 
-use tower_weir_core::shared::{Fallback, Remote};
+use tower_weir_core::shared::{Fallback, Store};
 use tower_weir_core::{Answer, Limit, Op, Reply, Step, Steps, Verdict};
 
 /// What a policy does with a request when its store does not answer in time.
@@ -27,7 +27,7 @@ pub(crate) enum StoreAnswer {
 }
 
 /// Has the store decide a request, and leaves to `mode` what it does not. Also returns its error.
-pub(super) async fn decide<R: Remote>(
+pub(super) async fn decide<R: Store>(
     fallback: &Fallback<R>,
     steps: &[Step],
     mode: OnStoreError,

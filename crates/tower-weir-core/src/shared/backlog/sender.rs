@@ -39,9 +39,8 @@ pub(crate) struct Sender<S: Store> {
     pub(crate) backlog: Backlog<S>,
     /// What the log calls the store.
     pub(crate) name: Arc<str>,
-    context: Context,
-    /// The clock that dates the updates.
-    now: Box<dyn Fn() -> Micros + Send + Sync>,
+    /// The context of this region's store, whose clock dates the updates.
+    home: Arc<Context>,
     /// Names this sender's receipts, of which each partition has one.
     receipts: [u64; 2],
     /// The mark of the last receipt. Each is higher than those before it.
@@ -65,17 +64,11 @@ enum Fate {
 }
 
 impl<S: Store> Sender<S> {
-    pub(crate) fn new(
-        name: &str,
-        store: Arc<S>,
-        context: Context,
-        now: impl Fn() -> Micros + Send + Sync + 'static,
-    ) -> Arc<Self> {
+    pub(crate) fn new(name: &str, store: Arc<S>, home: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self {
             backlog: Backlog::new(store),
             name: name.into(),
-            context,
-            now: Box::new(now),
+            home: home.clone(),
             receipts: marker::random_name(),
             last_mark: AtomicU64::new(0),
             is_running: AtomicBool::new(false),
@@ -91,8 +84,12 @@ impl<S: Store> Sender<S> {
             .lock()
             .push(update);
         if !self.is_running() && !self.is_running.swap(true, SeqCst) {
-            let unfinished = self.context.unfinished.upgrade();
-            self.context.runtime.spawn(self.clone().run(unfinished));
+            let unfinished = self.home.unfinished.upgrade();
+            self.backlog
+                .store
+                .context()
+                .runtime
+                .spawn(self.clone().run(unfinished));
         }
     }
 
@@ -127,7 +124,7 @@ impl<S: Store> Sender<S> {
             for (partition, outbox) in self.backlog.outboxes.iter().enumerate() {
                 let mut outbox = outbox.lock();
                 if tick.is_multiple_of(TICKS_PER_SWEEP) {
-                    outbox.sweep((self.now)());
+                    outbox.sweep(self.home.store_now());
                 }
                 if is_open && outbox.len() > 0 && !is_busy[partition] {
                     is_busy[partition] = true;
@@ -172,7 +169,7 @@ impl<S: Store> Sender<S> {
         let take_batch = || {
             self.backlog.outboxes[partition]
                 .lock()
-                .take_batch((self.now)())
+                .take_batch(self.home.store_now())
         };
         while self.answers(partition).await
             && let Some(batch) = take_batch()
@@ -191,11 +188,12 @@ impl<S: Store> Sender<S> {
     }
 
     async fn send(&self, partition: usize, batch: &[Update]) -> Fate {
-        self.last_mark.fetch_max(self.backlog.store.now(), SeqCst);
+        self.last_mark
+            .fetch_max(self.backlog.store.context().store_now(), SeqCst);
         let mark = self.last_mark.fetch_add(1, SeqCst) + 1;
         let mut steps: Steps =
             smallvec![self.receipt(partition, Op::RecordUsage { cost: 1, at: mark })];
-        let (now, skew) = ((self.now)(), self.backlog.skew.load(SeqCst));
+        let (now, skew) = (self.home.store_now(), self.backlog.skew.load(SeqCst));
         for update in batch {
             update.push_steps(&mut steps, now, skew);
         }
@@ -219,7 +217,7 @@ impl<S: Store> Sender<S> {
     async fn look_for_receipt(&self, partition: usize, mark: Micros, sent: Instant) -> Fate {
         let peek = [self.receipt(partition, Op::Peek { cost: 1 })];
         while sent.elapsed() < RECEIPT_TRUSTED_FOR {
-            let is_past_deadline = sent.elapsed() > self.context.timeout + PAUSE;
+            let is_past_deadline = sent.elapsed() > self.backlog.store.context().timeout + PAUSE;
             // A full store stores no receipt. If its reply is lost too, its refunds are sent again.
             match self.backlog.ask(&peek).await {
                 Ok(reply) if reply.verdicts[0].value_mark() >= mark => return Fate::AppliedInPart,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::shared::context::{Periodic, is_within};
 use crate::shared::marker;
-use crate::shared::store::Remote;
+use crate::shared::store::Store;
 use crate::{Id, Micros, Op, SECOND};
 
 /// This is part of the stored format.
@@ -38,7 +38,7 @@ pub(super) struct Instances<R> {
     second_count: Periodic,
 }
 
-impl<R: Remote> Instances<R> {
+impl<R: Store> Instances<R> {
     pub(super) fn new(store: &Arc<R>, given: Option<u64>) -> Arc<Self> {
         Arc::new_cyclic(|instances| Self {
             store: store.clone(),

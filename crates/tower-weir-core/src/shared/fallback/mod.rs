@@ -18,11 +18,11 @@ use self::mirror::{Mirror, PEEK, Taker, Version};
 use self::write_back::WriteBack;
 use super::backlog::Ran;
 use super::stack::SharedStore;
-use super::store::{Outcome, Remote, verdicts_of};
+use super::store::{Outcome, Store, verdicts_of};
 use crate::{Limit, Op, Reply, Step, Steps, Verdict};
 
 /// A shared store, and what this instance needs to go on without it.
-pub struct Fallback<R: Remote> {
+pub struct Fallback<R: Store> {
     store: SharedStore<R>,
     mirror: Arc<Mirror>,
     instances: Arc<Instances<R>>,
@@ -36,7 +36,7 @@ type Versions = SmallVec<[Option<Version>; 4]>;
 /// Places among a request's steps.
 type Places = SmallVec<[usize; 4]>;
 
-impl<R: Remote> Fallback<R> {
+impl<R: Store> Fallback<R> {
     /// Wraps a store, and remembers at most `max_keys` of its counters. The instances are counted,
     /// unless their number is given.
     pub fn new(store: SharedStore<R>, max_keys: usize, instances: Option<u64>) -> Self {
@@ -258,7 +258,7 @@ impl<R: Remote> Fallback<R> {
     }
 }
 
-impl<R: Remote + fmt::Debug> fmt::Debug for Fallback<R> {
+impl<R: Store + fmt::Debug> fmt::Debug for Fallback<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.store.fmt(f)
     }

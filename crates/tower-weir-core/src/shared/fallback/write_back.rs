@@ -13,28 +13,27 @@ use smallvec::SmallVec;
 use crate::shared::backlog::{Ran, Sender};
 use crate::shared::bounded_map::BoundedMap;
 use crate::shared::stack::{Blocks, SharedStore};
-use crate::shared::store::Remote;
+use crate::shared::store::Store;
 use crate::{Id, Limit, Micros, Op, Step, Ticket};
 
 /// Attempts under further counters are not written back.
 const MAX_HELD_KEYS: usize = 262_144;
 
 /// Dropping it waits a little for what the store is still owed.
-pub(super) struct WriteBack<R: Remote> {
+pub(super) struct WriteBack<R: Store> {
     /// It sends through the part that lists blocks, so that other instances look for them.
     sender: Arc<Sender<Blocks<R>>>,
     /// The running attempts that the store does not know of.
     holds: BoundedMap<Id, SmallVec<[Ticket; 2]>>,
 }
 
-impl<R: Remote> WriteBack<R> {
+impl<R: Store> WriteBack<R> {
     pub(super) fn new(shared: &SharedStore<R>) -> Self {
-        let (store, blocks) = (shared.remote(), shared.blocks.clone());
-        let (clock, context) = (store.clone(), store.context().clone());
-        let sender = Sender::new("this region's", blocks, context, move || clock.now());
+        let context = shared.remote().context();
+        let sender = Sender::new("this region's", shared.blocks.clone(), context);
         sender.backlog.is_open.store(true, SeqCst);
         let weak = Arc::downgrade(&sender);
-        store.on_missed(Box::new(move |step, now| {
+        let _ = context.on_missed.set(Box::new(move |step, now| {
             weak.upgrade().inspect(|it| take_over(it, step, now));
         }));
         let holds = BoundedMap::new(MAX_HELD_KEYS);
@@ -99,7 +98,7 @@ impl<R: Remote> WriteBack<R> {
     }
 }
 
-impl<R: Remote> Drop for WriteBack<R> {
+impl<R: Store> Drop for WriteBack<R> {
     fn drop(&mut self) {
         self.sender.finish(Instant::now());
     }
@@ -107,7 +106,7 @@ impl<R: Remote> Drop for WriteBack<R> {
 
 /// Queues a step that has waited for the store in vain, if it corrects a cost, blocks a key or resets
 /// one. A hold needs nothing, since it lapses.
-fn take_over<R: Remote>(sender: &Arc<Sender<Blocks<R>>>, step: &Step, now: Micros) {
+fn take_over<R: Store>(sender: &Arc<Sender<Blocks<R>>>, step: &Step, now: Micros) {
     if let Op::Overdraw { .. } | Op::Refund { .. } | Op::Block { .. } | Op::Reset = step.op {
         let ran = Ran {
             steps: slice::from_ref(step),

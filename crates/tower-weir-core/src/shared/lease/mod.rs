@@ -35,7 +35,6 @@ type OnRefill = Box<dyn Fn(&Step, &Reply) + Send + Sync>;
 /// Pays from leases for the steps that they cover, and asks the store about the rest.
 pub(super) struct Leases<S: Store> {
     inner: Arc<S>,
-    context: Context,
     table: BoundedMap<Id, KeyLease>,
     not_blocked: Arc<NotBlockedCache>,
     /// The refills that the store has not answered yet.
@@ -84,21 +83,22 @@ impl<S: Store> Store for Leases<S> {
         self.not_blocked.revoke(blocked);
     }
 
-    fn now(&self) -> Micros {
-        self.inner.now()
+    fn context(&self) -> &Arc<Context> {
+        self.inner.context()
     }
 }
 
 impl<S: Store> Leases<S> {
-    pub(super) fn new(inner: Arc<S>, context: &Context) -> Arc<Self> {
+    pub(super) fn new(inner: Arc<S>) -> Arc<Self> {
         Arc::new_cyclic(|leases| Self {
-            inner,
-            context: context.clone(),
             table: BoundedMap::new(MAX_KEYS),
-            not_blocked: NotBlockedCache::new(context),
-            refills: SingleFlight::new(context),
-            sweeps: context.periodic(leases, SWEEP_INTERVAL, Self::sweep),
+            not_blocked: NotBlockedCache::new(inner.context()),
+            refills: SingleFlight::new(inner.context()),
+            sweeps: inner
+                .context()
+                .periodic(leases, SWEEP_INTERVAL, Self::sweep),
             on_refill: OnceLock::new(),
+            inner,
         })
     }
 
@@ -120,7 +120,7 @@ impl<S: Store> Leases<S> {
     /// Draws for each step that is not yet paid for. Returns the reply if that decides the request.
     #[inline]
     fn draw(self: &Arc<Self>, payment: &mut Payment<'_, impl Fn(Step)>) -> Option<Reply> {
-        let (steps, now) = (payment.steps, self.context.clock.now());
+        let (steps, now) = (payment.steps, self.context().clock.now());
         for (index, step) in steps.iter().enumerate() {
             let (Some(leased), None) = (Leased::of(step), &payment.drawn[index]) else {
                 continue;
@@ -133,14 +133,14 @@ impl<S: Store> Leases<S> {
             });
             let (draw, refill) = drawn.unwrap_or((Draw::Short, None));
             if let Some(size) = refill {
-                self.context.start(self.clone().refill(leased, size));
+                self.context().start(self.clone().refill(leased, size));
             }
             match draw {
                 Draw::Covered(part, verdict) => payment.drawn[index] = Some((part, verdict)),
                 Draw::Refused(verdict)
                     if !step.is_advisory && steps.iter().all(Step::only_asks) =>
                 {
-                    let mut reply = Reply::unknown(steps, self.now());
+                    let mut reply = Reply::unknown(steps, self.context().store_now());
                     reply.verdicts[index] = verdict;
                     return Some(reply);
                 }
@@ -151,7 +151,7 @@ impl<S: Store> Leases<S> {
             .unpaid()
             .all(|step| self.not_blocked.answers(step, now));
         is_paid.then(|| Reply {
-            now: self.now(),
+            now: self.context().store_now(),
             verdicts: payment.conclude(true, iter::repeat(NOT_BLOCKED)),
         })
     }
@@ -163,7 +163,7 @@ impl<S: Store> Leases<S> {
         waiting_since: Option<Instant>,
     ) -> Outcome<S::Error> {
         let rest: Steps = payment.unpaid().cloned().collect();
-        let now = self.context.clock.now();
+        let now = self.context().clock.now();
         for leased in rest.iter().filter_map(Leased::of) {
             self.count_miss(leased, now);
         }
@@ -179,7 +179,7 @@ impl<S: Store> Leases<S> {
             // The store did grant these tokens, so they stand, as a live shard's charges do.
             Err(mut failure) => {
                 let reply = failure.partial.get_or_insert_default();
-                reply.now = self.now();
+                reply.now = self.context().store_now();
                 reply.verdicts = payment.conclude(true, reply.verdicts.iter().copied());
                 Err(failure)
             }
@@ -207,7 +207,7 @@ impl<S: Store> Leases<S> {
             notify(&steps[0], reply);
         }
         let verdict = reply.as_ref().and_then(|reply| reply.verdicts.first());
-        let now = self.context.clock.now();
+        let now = self.context().clock.now();
         // A lease stays while its refill is under way. If its key is reset, the tokens are dropped.
         leased.with(&self.table, |lease| lease.deliver(most, verdict, now));
     }
@@ -235,7 +235,7 @@ impl<S: Store> Leases<S> {
 
     /// Takes out the grants that are `over`, and returns their refunds. It also drops idle keys.
     fn end_grants(&self, over: impl Fn(&Grant, Micros) -> bool) -> Vec<Steps> {
-        let (now, mut refunds) = (self.context.clock.now(), Vec::new());
+        let (now, mut refunds) = (self.context().clock.now(), Vec::new());
         self.table.retain(|id, lease| {
             let rate = lease.rate;
             let ended = lease.remove(|grant| over(grant, now));

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use super::region::{Mismatch, Region};
 use crate::shared::marker;
-use crate::shared::store::{Failure, Remote};
+use crate::shared::store::{Failure, Store};
 use crate::{Id, Micros, Op, Reply, SECOND, Step, Steps, micros};
 
 /// This is part of the stored format.
@@ -38,7 +38,7 @@ const READ: Op = Op::Peek { cost: 1 };
 /// The number of this region's own URL. Those of the others follow it.
 const HOME: u64 = 1;
 
-pub(super) struct Check<R: Remote> {
+pub(super) struct Check<R: Store> {
     pub(super) home: Arc<R>,
     pub(super) regions: Vec<Arc<Region<R>>>,
     /// A digest of the limiter's secret.
@@ -47,7 +47,7 @@ pub(super) struct Check<R: Remote> {
     pub(super) instance: [u64; 2],
 }
 
-impl<R: Remote> Check<R> {
+impl<R: Store> Check<R> {
     /// Checks the region at `index` for as long as it is sent anything.
     pub(super) async fn run(self: Arc<Self>, index: usize) {
         let region = &self.regions[index];
@@ -91,7 +91,7 @@ impl<R: Remote> Check<R> {
         let reply = region.backlog().ask(&steps).await?;
         // The estimate of the store's time lags when replies are slow, so it is no upper bound
         // alone.
-        let after = (before + micros(start.elapsed())).max(self.home.now());
+        let after = (before + micros(start.elapsed())).max(self.home.context().store_now());
 
         let is_close = reply.now + TOLERATED_SKEW >= before && reply.now <= after + TOLERATED_SKEW;
         let skew = reply.now as i64 - before.midpoint(after) as i64;

@@ -18,19 +18,20 @@ use self::region::Region;
 pub use self::region::{Mismatch, RegionStatus};
 use super::backlog::Ran;
 use super::marker;
-use super::store::Remote;
+use super::store::Store;
 
 /// The other regions of one store. Dropping it waits a little for what they are still owed.
-pub struct Regions<R: Remote> {
+pub struct Regions<R: Store> {
     home: Arc<R>,
     regions: Vec<Arc<Region<R>>>,
     checks: OnceLock<JoinSet<()>>,
 }
 
-impl<R: Remote> Regions<R> {
+impl<R: Store> Regions<R> {
     /// Returns the regions of `home`, given the name and the store of each.
-    pub fn new(home: Arc<R>, others: Vec<(String, R)>) -> Self {
-        let region = |(name, store): (String, R)| Arc::new(Region::new(&name, store, home.clone()));
+    pub fn new(home: Arc<R>, others: Vec<(String, Arc<R>)>) -> Self {
+        let region =
+            |(name, store): (String, _)| Arc::new(Region::new(&name, store, home.context()));
         Self {
             regions: others.into_iter().map(region).collect(),
             home,
@@ -81,7 +82,7 @@ impl<R: Remote> Regions<R> {
     }
 }
 
-impl<R: Remote> Drop for Regions<R> {
+impl<R: Store> Drop for Regions<R> {
     fn drop(&mut self) {
         let since = std::time::Instant::now();
         for region in self.regions.iter().filter(|region| !region.is_ignored()) {
@@ -90,14 +91,14 @@ impl<R: Remote> Drop for Regions<R> {
     }
 }
 
-impl<R: Remote> fmt::Debug for Regions<R> {
+impl<R: Store> fmt::Debug for Regions<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names = self.regions.iter().map(|region| &region.sender.name);
         f.debug_list().entries(names).finish()
     }
 }
 
-async fn flush<R: Remote>(
+async fn flush<R: Store>(
     regions: Vec<Arc<Region<R>>>,
     timeout: Duration,
 ) -> Vec<RegionStatus<R::Error>> {

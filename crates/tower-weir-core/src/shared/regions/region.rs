@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::shared::backlog::{Backlog, Sender, Totals};
 use crate::shared::block_flag::BlockFlag;
 use crate::shared::context::Context;
-use crate::shared::store::Remote;
+use crate::shared::store::Store;
 
 /// What one other region is owed, and what is wrong with it.
 #[derive(Clone, Debug)]
@@ -44,7 +44,7 @@ pub enum Mismatch {
     NoInstances,
 }
 
-pub(super) struct Region<R: Remote> {
+pub(super) struct Region<R: Store> {
     /// Its backlog opens once the region is known to have a store of its own.
     pub(super) sender: Arc<Sender<BlockFlag<R>>>,
     /// Whether it is known not to have one.
@@ -52,15 +52,10 @@ pub(super) struct Region<R: Remote> {
     mismatch: Mutex<Option<Mismatch>>,
 }
 
-impl<R: Remote> Region<R> {
-    pub(super) fn new(name: &str, store: R, home: Arc<R>) -> Self {
-        let context = Context {
-            unfinished: home.context().unfinished.clone(),
-            ..store.context().clone()
-        };
-        let store = BlockFlag::new(Arc::new(store), &context);
+impl<R: Store> Region<R> {
+    pub(super) fn new(name: &str, store: Arc<R>, home: &Arc<Context>) -> Self {
         Self {
-            sender: Sender::new(name, store, context, move || home.now()),
+            sender: Sender::new(name, BlockFlag::new(store), home),
             is_ignored: AtomicBool::new(false),
             mismatch: Mutex::default(),
         }

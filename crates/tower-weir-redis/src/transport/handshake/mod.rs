@@ -7,11 +7,11 @@ mod probe;
 use std::sync::Arc;
 
 use tokio::time::Instant;
+use tower_weir_core::Clock;
 
 use self::probe::{Finding, Probe};
 use super::link::{Link, Loading, ScriptSender};
 use super::routing::{Router, Sharing};
-use super::server_clock::ServerClock;
 use super::upkeep;
 use crate::connection::address::Address;
 use crate::connection::client::{Connection, Value};
@@ -59,7 +59,7 @@ pub(super) async fn connect(
         connection,
         address: address.clone(),
         script: ScriptSender::new(Loading::Eval),
-        clock: ServerClock::new(),
+        last_time: (Clock::system().now(), Instant::now()),
         time_to_open: started.elapsed(),
         tells_eviction: info.is_some_and(|info| upkeep::note_eviction(router, &node, info)),
     };
@@ -68,7 +68,7 @@ pub(super) async fn connect(
         work_around_the_acl(router, &mut link, &probe, &mut replies).await?;
         match probe.read(address, &replies)? {
             Finding::Works { time, has_msetex } => {
-                link.saw_time(router, time, Instant::now());
+                link.saw_time(&router.setup, time, Instant::now());
                 link.script.has_msetex = has_msetex;
             }
             Finding::Redirects if may_be_sharded => return Ok(Connected::Cluster(link.connection)),
@@ -128,7 +128,7 @@ async fn find_sharing(router: &Router, link: &mut Link) -> Result<(), StoreError
         replies.extend(link.connection.wait_for_all(pending).await?);
     }
     if let Finding::Works { time, has_msetex } = probe.read(&link.address, &replies)? {
-        link.saw_time(router, time, Instant::now());
+        link.saw_time(&router.setup, time, Instant::now());
         link.script.has_msetex = has_msetex;
         router.set_sharing(Sharing::Tag);
     } else {

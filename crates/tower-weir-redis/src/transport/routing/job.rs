@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tower_weir_core::shared::{Watcher, verdicts_of};
-use tower_weir_core::{BlockListOp, Id, Limit, Op, Reply, Settlement, Step, Steps, Verdict};
+use tower_weir_core::{BlockListOp, Limit, Op, Reply, Settlement, Step, Steps, Verdict};
 
 use crate::error::{Failure, Outcome, StoreError};
 use crate::transport::setup::Setup;
@@ -39,12 +39,6 @@ pub(crate) trait Dispatcher: Send + Sync {
 
     /// Queues a job where its keys are served, in parts if need be.
     fn route(&self, job: Job);
-
-    /// Is told of a key once its refund is queued.
-    fn refunded(&self, id: Id);
-
-    /// Is told of a detached step that did not run and never will, and how long it has waited.
-    fn missed(&self, step: &Step, waited: Duration);
 }
 
 /// A job that is decided in parts.
@@ -248,8 +242,9 @@ impl Job {
     /// Passes on the steps that were missed, if there is no caller to see to them.
     fn hand_over(&self, was_missed: impl Fn(&Step) -> bool) {
         if self.is_detached() {
+            let context = &self.dispatcher.setup().context;
             for step in self.steps.iter().filter(|step| was_missed(step)) {
-                self.dispatcher.missed(step, self.since.elapsed());
+                context.missed(step, self.since.elapsed());
             }
         }
     }
@@ -301,7 +296,7 @@ impl Drop for UndoOnDrop {
             .iter()
             .filter(|step| matches!(step.op, Op::Refund { .. }))
         {
-            dispatcher.refunded(refund.id);
+            dispatcher.setup().context.refunded(refund.id);
         }
     }
 }

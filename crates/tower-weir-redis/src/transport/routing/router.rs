@@ -21,12 +21,10 @@ use crate::connection::url::Kind;
 use crate::error::StoreError;
 use crate::script::TAGS;
 use crate::transport::health::Monitor;
-use crate::transport::server_clock::ServerClock;
 use crate::transport::setup::Setup;
 
 pub(crate) struct Router {
     pub(crate) setup: Setup,
-    pub(crate) clock: ServerClock,
     pub(crate) health: Monitor,
     refusal_scores: Arc<RefusalScores>,
     /// Asks for the primaries to be looked up again.
@@ -84,7 +82,6 @@ impl Router {
         Arc::new(Self {
             sharing: AtomicU8::new(sharing as u8),
             node_task,
-            clock: ServerClock::new(),
             health: Monitor::new(setup.is_other_region),
             setup,
             refusal_scores: Arc::new(RefusalScores::new()),
@@ -98,7 +95,7 @@ impl Router {
         })
     }
 
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         let tasks = self.tasks.lock().take();
         drop(tasks);
     }
