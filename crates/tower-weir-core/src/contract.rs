@@ -296,6 +296,14 @@ impl Op {
             _ => None,
         }
     }
+
+    /// Returns how the operation ends a hold, if it ends one.
+    pub fn settlement(self) -> Option<Settlement> {
+        match self {
+            Self::Settle { settlement, .. } => Some(settlement),
+            _ => None,
+        }
+    }
 }
 
 /// How a hold ends.

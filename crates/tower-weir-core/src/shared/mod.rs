@@ -19,7 +19,7 @@ mod slot_wait;
 mod stack;
 mod store;
 
-pub use self::backlog::{Ran, Totals};
+pub use self::backlog::Totals;
 pub use self::context::Context;
 pub use self::fallback::Fallback;
 pub use self::overrides::Overrides;

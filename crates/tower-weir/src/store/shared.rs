@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tower_weir_core::shared::{Fallback, Ran, Regions, SharedStore};
-use tower_weir_core::{Op, Reply, Settlement, Step, Steps};
+use tower_weir_core::shared::{Fallback, Regions, SharedStore};
+use tower_weir_core::{Reply, Settlement, Step, Steps};
 
 use super::fallback::{self, OnStoreError, StoreAnswer};
 use crate::model::error::Error;
@@ -65,11 +65,8 @@ impl Shared {
             self.pass_on_decided(steps, &reply);
         } else {
             // An attempt has failed whether or not the store knows. All else may not have happened.
-            let failures: Steps = steps
-                .iter()
-                .filter(|step| is_failure(step))
-                .cloned()
-                .collect();
+            let is_failure = |step: &&Step| step.op.settlement() == Some(Settlement::Fail);
+            let failures: Steps = steps.iter().filter(is_failure).cloned().collect();
             self.pass_on_sent(&failures);
         }
         (reply, error.map(store_error))
@@ -102,22 +99,14 @@ impl Shared {
         if let Some(regions) = self.crossed_regions()
             && reply.admits(steps)
         {
-            regions.pass_on(Ran {
-                steps,
-                verdicts: &reply.verdicts,
-                now: reply.now,
-            });
+            regions.pass_on(steps, &reply.verdicts, reply.now);
         }
     }
 
     /// Passes on steps whose verdicts nobody waits for.
     pub(super) fn pass_on_sent(&self, steps: &[Step]) {
         if let Some(regions) = self.crossed_regions() {
-            regions.pass_on(Ran {
-                steps,
-                verdicts: &[],
-                now: self.store().now(),
-            });
+            regions.pass_on(steps, &[], self.store().now());
         }
     }
 
@@ -132,8 +121,4 @@ pub(super) fn store_error(error: <Remote as tower_weir_core::shared::Store>::Err
     return Error::store(error);
     #[cfg(not(feature = "redis"))]
     match error {}
-}
-
-fn is_failure(step: &Step) -> bool {
-    matches!(step.op, Op::Settle { settlement, .. } if settlement == Settlement::Fail)
 }

@@ -1,17 +1,23 @@
 //! All that one store is owed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::outbox::{Outbox, Totals};
+use crate::shared::context::Context;
+use crate::shared::marker;
 use crate::shared::store::{Outcome, Store};
 use crate::{Id, PARTITIONS, Step};
 
 pub(crate) struct Backlog<S: Store> {
+    /// What the log calls the store.
+    pub(crate) name: Arc<str>,
     pub(super) store: Arc<S>,
+    /// The context of this region's store, whose clock dates the updates.
+    pub(super) home: Arc<Context>,
     /// One for each partition. A batch then fits one call, and a dead shard holds up only its own
     /// keys.
     pub(super) outboxes: [Mutex<Outbox>; PARTITIONS],
@@ -21,22 +27,44 @@ pub(crate) struct Backlog<S: Store> {
     pub(crate) skew: AtomicI64,
     /// Why the last call to the store failed, unless one has succeeded since.
     pub(crate) error: Mutex<Option<S::Error>>,
+    /// Names this backlog's receipts, of which each partition has one.
+    pub(super) receipts: [u64; 2],
+    /// The mark of the last receipt. Each is higher than those before it.
+    pub(super) last_mark: AtomicU64,
+    /// Whether a task is delivering. There is one only while something is owed.
+    pub(super) is_running: AtomicBool,
+    pub(super) is_finished: AtomicBool,
+    pub(super) logged_losses: AtomicU64,
 }
 
 impl<S: Store> Backlog<S> {
-    pub(crate) fn new(store: Arc<S>) -> Self {
-        Self {
+    pub(crate) fn new(name: &str, store: Arc<S>, home: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.into(),
             store,
+            home: home.clone(),
             outboxes: std::array::from_fn(|_| Mutex::new(Outbox::new())),
             is_open: AtomicBool::new(false),
             skew: AtomicI64::new(0),
             error: Mutex::default(),
-        }
+            receipts: marker::random_name(),
+            last_mark: AtomicU64::new(0),
+            is_running: AtomicBool::new(false),
+            is_finished: AtomicBool::new(false),
+            logged_losses: AtomicU64::new(0),
+        })
+    }
+
+    /// Returns whether anything may be owed. It takes no lock.
+    #[inline]
+    pub(crate) fn is_running(&self) -> bool {
+        self.is_running.load(SeqCst)
     }
 
     /// Returns whether the store has yet to confirm an update of this key.
+    #[inline]
     pub(crate) fn has(&self, id: Id) -> bool {
-        self.outboxes[id.partition()].lock().has(id)
+        self.is_running() && self.outboxes[id.partition()].lock().has(id)
     }
 
     /// Drops what waits to be added to this key.
@@ -67,9 +95,9 @@ impl<S: Store> Backlog<S> {
     /// Returns what has become of the others.
     pub(crate) fn totals(&self) -> Totals {
         let mut totals = Totals::default();
-        self.outboxes
-            .iter()
-            .for_each(|outbox| totals.add(outbox.lock().totals));
+        for outbox in &self.outboxes {
+            totals.add(outbox.lock().totals);
+        }
         totals
     }
 

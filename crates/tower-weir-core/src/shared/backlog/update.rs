@@ -64,26 +64,21 @@ pub(super) enum Change {
     Overrides,
 }
 
-/// What is known of the steps that an update is made from.
-#[derive(Clone, Copy, Debug)]
-pub struct Ran<'a> {
-    /// The steps.
-    pub steps: &'a [Step],
-    /// Their verdicts. If there are none, each charge is taken to have been made in full.
-    pub verdicts: &'a [Verdict],
-    /// The store's time.
-    pub now: Micros,
-}
-
-impl Ran<'_> {
-    /// Returns an update for each step that changed something which travels.
-    pub(crate) fn updates(self) -> impl Iterator<Item = Update> {
-        (0..self.steps.len()).filter_map(move |index| self.update(index))
+impl Update {
+    /// Returns an update for each step that changed something which travels, at the store's time
+    /// `now`. If there are no `verdicts`, each charge is taken to have been made in full.
+    pub(crate) fn of_steps(
+        steps: &[Step],
+        verdicts: &[Verdict],
+        now: Micros,
+    ) -> impl Iterator<Item = Self> {
+        let update = move |index| Self::of_last(&steps[..=index], verdicts.get(index), now);
+        (0..steps.len()).filter_map(update)
     }
 
-    fn update(self, index: usize) -> Option<Update> {
-        let (step, verdict) = (&self.steps[index], self.verdicts.get(index));
-        let mut at = self.now;
+    /// Returns the update for the last of these steps.
+    fn of_last(steps: &[Step], verdict: Option<&Verdict>, mut at: Micros) -> Option<Self> {
+        let (step, earlier) = steps.split_last()?;
         let (change, amount) = match (step.op, &step.limit) {
             (_, Limit::InFlight { .. }) => return None,
             (
@@ -104,14 +99,14 @@ impl Ran<'_> {
                 };
                 (Change::Refund { mark, charged_at }, cost)
             }
-            (Op::Settle { settlement, .. }, _) => (self.settlement(index, settlement)?, 1),
+            (Op::Settle { settlement, .. }, limit) => (settled(settlement, limit, earlier)?, 1),
             (Op::Block { span }, Limit::Block) => (Change::Block, span.min(MAX_PERIOD)),
             (Op::Reset, _) => (Change::Reset, 0),
             (Op::Surge(op), _) => (Change::Surge(op), 0),
             (Op::Journal(_), _) => (Change::Overrides, 1),
             _ => return None,
         };
-        Some(Update {
+        Some(Self {
             id: step.id,
             limit: step.limit.clone(),
             change,
@@ -126,33 +121,6 @@ impl Ran<'_> {
         })
     }
 
-    fn settlement(self, index: usize, settlement: Settlement) -> Option<Change> {
-        let is_distinct = matches!(self.steps[index].limit, Limit::Distinct(_));
-        match settlement {
-            Settlement::Fail => Some(Change::Failures),
-            Settlement::Clear | Settlement::ClearShare if is_distinct => {
-                Some(Change::ValueSuccess(settlement))
-            }
-            Settlement::Clear => Some(Change::Success { share: None }),
-            // The share's own step came just before, and the two travel as one.
-            Settlement::SubtractShare if !is_distinct => {
-                let share = &self.steps[index.checked_sub(1)?];
-                let is_share = matches!(
-                    share.op,
-                    Op::Settle {
-                        settlement: Settlement::ClearShare,
-                        ..
-                    }
-                );
-                let share = Some(share.id);
-                is_share.then_some(Change::Success { share })
-            }
-            Settlement::ClearShare | Settlement::SubtractShare | Settlement::Release => None,
-        }
-    }
-}
-
-impl Update {
     /// Marks a refund as one of a charge that the receiving store made itself. That store can then
     /// tell whether it has lost the charge. Late usage is summed, so it cannot tell that of others.
     pub(crate) fn of_own_charge(self) -> Self {
@@ -358,6 +326,26 @@ impl Update {
             }
         };
         push(self.id, op);
+    }
+}
+
+/// Returns the change that a settlement makes, given the steps before it in its request.
+fn settled(settlement: Settlement, limit: &Limit, earlier: &[Step]) -> Option<Change> {
+    let is_distinct = matches!(limit, Limit::Distinct(_));
+    match settlement {
+        Settlement::Fail => Some(Change::Failures),
+        Settlement::Clear | Settlement::ClearShare if is_distinct => {
+            Some(Change::ValueSuccess(settlement))
+        }
+        Settlement::Clear => Some(Change::Success { share: None }),
+        // The share's own step came just before, and the two travel as one.
+        Settlement::SubtractShare if !is_distinct => {
+            let step = earlier.last()?;
+            let share = Some(step.id);
+            let is_share = step.op.settlement() == Some(Settlement::ClearShare);
+            is_share.then_some(Change::Success { share })
+        }
+        Settlement::ClearShare | Settlement::SubtractShare | Settlement::Release => None,
     }
 }
 

@@ -16,7 +16,6 @@ use smallvec::SmallVec;
 use self::instances::Instances;
 use self::mirror::{Mirror, PEEK, Taker, Version};
 use self::write_back::WriteBack;
-use super::backlog::Ran;
 use super::stack::SharedStore;
 use super::store::{Outcome, Store, verdicts_of};
 use crate::{Limit, Op, Reply, Step, Steps, Verdict};
@@ -105,11 +104,8 @@ impl<R: Store> Fallback<R> {
             .mirror
             .decide(&steps, self.instances.count(), reply.now);
         if decided.admits(&steps) {
-            self.write_back.record(Ran {
-                steps: &steps,
-                verdicts: &decided.verdicts,
-                now: decided.now,
-            });
+            self.write_back
+                .record(&steps, &decided.verdicts, decided.now);
             self.store.slots.adopt(&steps, &decided.verdicts);
         }
         put(reply, open, &decided);
@@ -244,11 +240,7 @@ impl<R: Store> Fallback<R> {
 
     fn amend_decided(&self, steps: &[Step]) -> Reply {
         let reply = self.amend_mirror(steps, Taker::Mirror);
-        self.write_back.record(Ran {
-            steps,
-            verdicts: &[],
-            now: reply.now,
-        });
+        self.write_back.record(steps, &[], reply.now);
         reply
     }
 

@@ -10,11 +10,11 @@ use std::time::Instant;
 
 use smallvec::SmallVec;
 
-use crate::shared::backlog::{Ran, Sender};
+use crate::shared::backlog::{Backlog, Update};
 use crate::shared::bounded_map::BoundedMap;
 use crate::shared::stack::{Blocks, SharedStore};
 use crate::shared::store::Store;
-use crate::{Id, Limit, Micros, Op, Step, Ticket};
+use crate::{Id, Limit, Micros, Op, Step, Ticket, Verdict};
 
 /// Attempts under further counters are not written back.
 const MAX_HELD_KEYS: usize = 262_144;
@@ -22,7 +22,7 @@ const MAX_HELD_KEYS: usize = 262_144;
 /// Dropping it waits a little for what the store is still owed.
 pub(super) struct WriteBack<R: Store> {
     /// It sends through the part that lists blocks, so that other instances look for them.
-    sender: Arc<Sender<Blocks<R>>>,
+    backlog: Arc<Backlog<Blocks<R>>>,
     /// The running attempts that the store does not know of.
     holds: BoundedMap<Id, SmallVec<[Ticket; 2]>>,
 }
@@ -30,27 +30,26 @@ pub(super) struct WriteBack<R: Store> {
 impl<R: Store> WriteBack<R> {
     pub(super) fn new(shared: &SharedStore<R>) -> Self {
         let context = shared.remote().context();
-        let sender = Sender::new("this region's", shared.blocks.clone(), context);
-        sender.backlog.is_open.store(true, SeqCst);
-        let weak = Arc::downgrade(&sender);
+        let backlog = Backlog::new("this region's", shared.blocks.clone(), context);
+        backlog.is_open.store(true, SeqCst);
+        let weak = Arc::downgrade(&backlog);
         let _ = context.on_missed.set(Box::new(move |step, now| {
             weak.upgrade().inspect(|it| take_over(it, step, now));
         }));
         let holds = BoundedMap::new(MAX_HELD_KEYS);
-        Self { sender, holds }
+        Self { backlog, holds }
     }
 
     /// Returns whether the store lacks usage, failures or running attempts of this counter.
     #[inline]
     pub(super) fn is_owed(&self, id: Id) -> bool {
-        self.holds.with(id, |_| ()).is_some()
-            || (self.sender.is_running() && self.sender.backlog.has(id))
+        self.holds.with(id, |_| ()).is_some() || self.backlog.has(id)
     }
 
     /// Returns whether the store may lack anything.
     #[inline]
     pub(super) fn is_running(&self) -> bool {
-        self.sender.is_running()
+        self.backlog.is_running()
     }
 
     /// Returns whether a step amends something that the store has not been told of.
@@ -64,11 +63,11 @@ impl<R: Store> WriteBack<R> {
         }
     }
 
-    /// Queues what these steps did here.
-    pub(super) fn record(&self, ran: Ran<'_>) {
-        ran.updates().for_each(|update| self.sender.push(&update));
-        for (place, step) in ran.steps.iter().enumerate() {
-            let has_taken = ran.verdicts.get(place).is_some_and(|it| it.taken > 0);
+    /// Queues what these steps did here, as [`Update::of_steps`] describes.
+    pub(super) fn record(&self, steps: &[Step], verdicts: &[Verdict], now: Micros) {
+        Update::of_steps(steps, verdicts, now).for_each(|update| self.backlog.push(&update));
+        for (place, step) in steps.iter().enumerate() {
+            let has_taken = verdicts.get(place).is_some_and(|it| it.taken > 0);
             match step.op {
                 // The renewal of slots brings those to the store.
                 _ if matches!(step.limit, Limit::InFlight { .. }) => {}
@@ -89,31 +88,27 @@ impl<R: Store> WriteBack<R> {
 
     /// Drops the usage that waits for a counter, which is being reset.
     pub(super) fn forget(&self, id: Id) {
-        self.sender.backlog.forget(id);
+        self.backlog.forget(id);
     }
 
     /// Records that the store has failed, so that nothing is sent until it answers.
     pub(super) fn note_failure(&self, error: &R::Error) {
-        *self.sender.backlog.error.lock() = Some(error.clone());
+        *self.backlog.error.lock() = Some(error.clone());
     }
 }
 
 impl<R: Store> Drop for WriteBack<R> {
     fn drop(&mut self) {
-        self.sender.finish(Instant::now());
+        self.backlog.finish(Instant::now());
     }
 }
 
 /// Queues a step that has waited for the store in vain, if it corrects a cost, blocks a key or resets
 /// one. A hold needs nothing, since it lapses.
-fn take_over<R: Store>(sender: &Arc<Sender<Blocks<R>>>, step: &Step, now: Micros) {
+fn take_over<R: Store>(backlog: &Arc<Backlog<Blocks<R>>>, step: &Step, now: Micros) {
     if let Op::Overdraw { .. } | Op::Refund { .. } | Op::Block { .. } | Op::Reset = step.op {
-        let ran = Ran {
-            steps: slice::from_ref(step),
-            verdicts: &[],
-            now,
-        };
-        ran.updates()
-            .for_each(|update| sender.push(&update.of_own_charge()));
+        for update in Update::of_steps(slice::from_ref(step), &[], now) {
+            backlog.push(&update.of_own_charge());
+        }
     }
 }

@@ -57,7 +57,7 @@ impl<R: Store> Check<R> {
                 .send([self.roster(ADD)].into_iter().collect(), None);
             let roster = [self.roster(READ)];
             let (identity, roster) =
-                join(self.identify(index, group), region.backlog().ask(&roster)).await;
+                join(self.identify(index, group), region.backlog.ask(&roster)).await;
             let mut is_well = false;
             match identity {
                 Ok(()) if region.is_ignored() => return,
@@ -65,11 +65,11 @@ impl<R: Store> Check<R> {
                     let read = |reply| self.read_roster(region, &reply, &mut empty_since);
                     // Two URLs can only be compared in the same partition.
                     is_well = roster.is_ok_and(read) && group == 0;
-                    region.backlog().is_open.store(true, SeqCst);
+                    region.backlog.is_open.store(true, SeqCst);
                     group = 0;
                 }
                 Err(failure) => {
-                    *region.backlog().error.lock() = Some(failure.error);
+                    *region.backlog.error.lock() = Some(failure.error);
                     // The next partition is a third of the way round, so on another shard.
                     group = group.wrapping_add(21);
                 }
@@ -88,17 +88,15 @@ impl<R: Store> Check<R> {
 
         let start = Instant::now();
         let before = self.home.run(&[step(HOME, ADD)], None).await?.now;
-        let reply = region.backlog().ask(&steps).await?;
+        let reply = region.backlog.ask(&steps).await?;
         // The estimate of the store's time lags when replies are slow, so it is no upper bound
         // alone.
         let after = (before + micros(start.elapsed())).max(self.home.context().store_now());
 
         let is_close = reply.now + TOLERATED_SKEW >= before && reply.now <= after + TOLERATED_SKEW;
         let skew = reply.now as i64 - before.midpoint(after) as i64;
-        region
-            .backlog()
-            .skew
-            .store(if is_close { 0 } else { skew }, SeqCst);
+        let skew = if is_close { 0 } else { skew };
+        region.backlog.skew.store(skew, SeqCst);
 
         let mut others = self.regions.iter().zip(&reply.verdicts[1..]).enumerate();
         let is_repeated = others

@@ -16,9 +16,10 @@ use tokio::time::{Instant, sleep};
 use self::check::Check;
 use self::region::Region;
 pub use self::region::{Mismatch, RegionStatus};
-use super::backlog::Ran;
+use super::backlog::Update;
 use super::marker;
 use super::store::Store;
+use crate::{Micros, Step, Verdict};
 
 /// The other regions of one store. Dropping it waits a little for what they are still owed.
 pub struct Regions<R: Store> {
@@ -57,13 +58,13 @@ impl<R: Store> Regions<R> {
         });
     }
 
-    /// Queues for every region what these steps did here. It never waits, and any thread may call
-    /// it.
+    /// Queues for every region what these steps did here at the store's time `now`. If there are no
+    /// `verdicts`, each charge is taken to have been made in full. It never waits.
     #[inline]
-    pub fn pass_on(&self, ran: Ran<'_>) {
-        for update in ran.updates() {
+    pub fn pass_on(&self, steps: &[Step], verdicts: &[Verdict], now: Micros) {
+        for update in Update::of_steps(steps, verdicts, now) {
             for region in self.regions.iter().filter(|region| !region.is_ignored()) {
-                region.sender.push(&update);
+                region.backlog.push(&update);
             }
         }
     }
@@ -86,14 +87,14 @@ impl<R: Store> Drop for Regions<R> {
     fn drop(&mut self) {
         let since = std::time::Instant::now();
         for region in self.regions.iter().filter(|region| !region.is_ignored()) {
-            region.sender.finish(since);
+            region.backlog.finish(since);
         }
     }
 }
 
 impl<R: Store> fmt::Debug for Regions<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names = self.regions.iter().map(|region| &region.sender.name);
+        let names = self.regions.iter().map(|region| &region.backlog.name);
         f.debug_list().entries(names).finish()
     }
 }

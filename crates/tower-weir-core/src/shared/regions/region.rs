@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::shared::backlog::{Backlog, Sender, Totals};
+use crate::shared::backlog::{Backlog, Totals};
 use crate::shared::block_flag::BlockFlag;
 use crate::shared::context::Context;
 use crate::shared::store::Store;
@@ -45,8 +45,8 @@ pub enum Mismatch {
 }
 
 pub(super) struct Region<R: Store> {
-    /// Its backlog opens once the region is known to have a store of its own.
-    pub(super) sender: Arc<Sender<BlockFlag<R>>>,
+    /// It opens once the region is known to have a store of its own.
+    pub(super) backlog: Arc<Backlog<BlockFlag<R>>>,
     /// Whether it is known not to have one.
     is_ignored: AtomicBool,
     mismatch: Mutex<Option<Mismatch>>,
@@ -55,14 +55,10 @@ pub(super) struct Region<R: Store> {
 impl<R: Store> Region<R> {
     pub(super) fn new(name: &str, store: Arc<R>, home: &Arc<Context>) -> Self {
         Self {
-            sender: Sender::new(name, BlockFlag::new(store), home),
+            backlog: Backlog::new(name, BlockFlag::new(store), home),
             is_ignored: AtomicBool::new(false),
             mismatch: Mutex::default(),
         }
-    }
-
-    pub(super) fn backlog(&self) -> &Backlog<BlockFlag<R>> {
-        &self.sender.backlog
     }
 
     #[inline]
@@ -73,28 +69,28 @@ impl<R: Store> Region<R> {
     pub(super) fn set_mismatch(&self, mismatch: Option<Mismatch>) {
         *self.mismatch.lock() = mismatch;
         if let Some(Mismatch::IsOwn | Mismatch::IsRepeated) = mismatch {
-            self.backlog().is_open.store(false, SeqCst);
+            self.backlog.is_open.store(false, SeqCst);
             self.is_ignored.store(true, SeqCst);
-            self.backlog().clear();
+            self.backlog.clear();
         }
     }
 
     /// Returns whether it has yet to confirm an update that was queued by `time`.
     pub(super) fn is_owed_from(&self, time: Instant) -> bool {
-        !self.is_ignored() && self.backlog().oldest().is_some_and(|oldest| oldest <= time)
+        !self.is_ignored() && self.backlog.oldest().is_some_and(|oldest| oldest <= time)
     }
 
     pub(super) fn status(&self) -> RegionStatus<R::Error> {
-        let owed = Some(self.backlog()).filter(|_| !self.is_ignored());
+        let owed = Some(&self.backlog).filter(|_| !self.is_ignored());
         let oldest = owed.and_then(|backlog| backlog.oldest());
         RegionStatus {
-            name: Arc::clone(&self.sender.name),
+            name: Arc::clone(&self.backlog.name),
             pending: owed.map_or(0, |backlog| backlog.len()),
             lag: oldest.map(|oldest| oldest.elapsed()).unwrap_or_default(),
             totals: owed.map(|backlog| backlog.totals()).unwrap_or_default(),
-            error: self.backlog().error.lock().clone(),
+            error: self.backlog.error.lock().clone(),
             mismatch: *self.mismatch.lock(),
-            is_clock_off: self.backlog().skew.load(SeqCst) != 0,
+            is_clock_off: self.backlog.skew.load(SeqCst) != 0,
         }
     }
 }

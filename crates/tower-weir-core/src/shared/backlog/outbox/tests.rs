@@ -3,7 +3,6 @@ use std::time::Duration;
 use crate::{Algorithm, Op, Rate, Settlement, Step, Steps};
 
 use super::*;
-use crate::shared::backlog::update::Ran;
 
 const START: Micros = 1_893_456_000 * SECOND;
 const FAIL: Op = Op::Settle {
@@ -25,12 +24,8 @@ fn push(outbox: &mut Outbox, caller: u32, limit: &Limit, op: Op, now: Micros) {
         digest: [caller.into(), 7],
         group: caller,
     };
-    let ran = Ran {
-        steps: &[Step::new(id, limit.clone(), op)],
-        verdicts: &[],
-        now,
-    };
-    ran.updates().for_each(|update| outbox.push(&update));
+    let steps = [Step::new(id, limit.clone(), op)];
+    Update::of_steps(&steps, &[], now).for_each(|update| outbox.push(&update));
 }
 
 fn charge(cost: u64) -> Op {

@@ -5,7 +5,7 @@
 //! has left no receipt by then never will, and can be sent again.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use std::{thread, time};
 
@@ -16,40 +16,23 @@ use tokio::time::{Instant, sleep};
 use super::outbox::BATCH;
 use super::queue::Backlog;
 use super::update::{Change, Update};
-use crate::shared::context::Context;
 use crate::shared::marker;
 use crate::shared::store::{Store, verdicts_of};
-use crate::{Id, Limit, Micros, Op, PARTITIONS, Step, Steps, Verdict};
+use crate::{Id, Limit, Micros, Op, PARTITIONS, Step, Steps};
 
 /// How often updates are sent.
 const INTERVAL: Duration = Duration::from_millis(100);
 /// Outboxes are swept on every tenth tick.
 const TICKS_PER_SWEEP: u64 = 10;
-/// How long a sender waits before it tries again.
+/// The pause before a batch is tried again.
 const PAUSE: Duration = Duration::from_millis(250);
 
-/// How long [`Sender::finish`] waits.
+/// How long [`Backlog::finish`] waits.
 const LAST_WAIT: Duration = Duration::from_secs(2);
 
 const RECEIPT_LIFETIME: Duration = Duration::from_secs(3_600);
 /// A receipt that is missing after this long may have expired.
 const RECEIPT_TRUSTED_FOR: Duration = Duration::from_secs(3_000);
-
-pub(crate) struct Sender<S: Store> {
-    pub(crate) backlog: Backlog<S>,
-    /// What the log calls the store.
-    pub(crate) name: Arc<str>,
-    /// The context of this region's store, whose clock dates the updates.
-    home: Arc<Context>,
-    /// Names this sender's receipts, of which each partition has one.
-    receipts: [u64; 2],
-    /// The mark of the last receipt. Each is higher than those before it.
-    last_mark: AtomicU64,
-    /// Whether a task is delivering. There is one only while something is owed.
-    is_running: AtomicBool,
-    is_finished: AtomicBool,
-    logged_losses: AtomicU64,
-}
 
 /// What became of a batch.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,50 +46,25 @@ enum Fate {
     Unknown,
 }
 
-impl<S: Store> Sender<S> {
-    pub(crate) fn new(name: &str, store: Arc<S>, home: &Arc<Context>) -> Arc<Self> {
-        Arc::new(Self {
-            backlog: Backlog::new(store),
-            name: name.into(),
-            home: home.clone(),
-            receipts: marker::random_name(),
-            last_mark: AtomicU64::new(0),
-            is_running: AtomicBool::new(false),
-            is_finished: AtomicBool::new(false),
-            logged_losses: AtomicU64::new(0),
-        })
-    }
-
-    /// Queues an update. It never waits, and any thread may call it.
+impl<S: Store> Backlog<S> {
+    /// Queues an update, and starts to deliver. It never waits, and any thread may call it.
     #[inline]
     pub(crate) fn push(self: &Arc<Self>, update: &Update) {
-        self.backlog.outboxes[update.id.partition()]
-            .lock()
-            .push(update);
+        self.outboxes[update.id.partition()].lock().push(update);
         if !self.is_running() && !self.is_running.swap(true, SeqCst) {
-            let unfinished = self.home.unfinished.upgrade();
-            self.backlog
-                .store
-                .context()
-                .runtime
-                .spawn(self.clone().run(unfinished));
+            let task = self.clone().run(self.home.unfinished.upgrade());
+            self.store.context().runtime.spawn(task);
         }
-    }
-
-    /// Returns whether anything may be owed. It takes no lock.
-    #[inline]
-    pub(crate) fn is_running(&self) -> bool {
-        self.is_running.load(SeqCst)
     }
 
     /// Blocks until the store has all that it is owed, for at most two seconds from `since`, and
-    /// then stops. It is for the drop of the sender's owner, after which the process may end.
+    /// then stops. It is for the drop of the backlog's owner, after which the process may end.
     pub(crate) fn finish(&self, since: time::Instant) {
-        while self.backlog.len() > 0 && since.elapsed() < LAST_WAIT {
+        while self.len() > 0 && since.elapsed() < LAST_WAIT {
             thread::park_timeout(INTERVAL / 20);
         }
         self.is_finished.store(true, SeqCst);
-        self.log_losses(self.backlog.len() as u64);
+        self.log_losses(self.len() as u64);
     }
 
     /// Delivers at each interval, until nothing is owed.
@@ -120,8 +78,8 @@ impl<S: Store> Sender<S> {
             while let Some(Ok(partition)) = deliveries.try_join_next() {
                 is_busy[partition] = false;
             }
-            let is_open = self.backlog.is_open.load(SeqCst);
-            for (partition, outbox) in self.backlog.outboxes.iter().enumerate() {
+            let is_open = self.is_open.load(SeqCst);
+            for (partition, outbox) in self.outboxes.iter().enumerate() {
                 let mut outbox = outbox.lock();
                 if tick.is_multiple_of(TICKS_PER_SWEEP) {
                     outbox.sweep(self.home.store_now());
@@ -136,17 +94,17 @@ impl<S: Store> Sender<S> {
 
     /// Returns whether the running task must end.
     fn stop_if_idle(&self) -> bool {
-        if self.backlog.len() > 0 {
+        if self.len() > 0 {
             return false;
         }
         self.log_losses(0);
         self.is_running.store(false, SeqCst);
         // An update that came just now has found the task still running.
-        self.backlog.len() == 0 || self.is_running.swap(true, SeqCst)
+        self.len() == 0 || self.is_running.swap(true, SeqCst)
     }
 
     fn log_losses(&self, abandoned: u64) {
-        let lost = self.backlog.totals().lost();
+        let lost = self.totals().lost();
         let updates = abandoned + lost.saturating_sub(self.logged_losses.swap(lost, SeqCst));
         if updates > 0 {
             tracing::warn!(store = %self.name, updates, "a store has missed some updates for good");
@@ -158,19 +116,16 @@ impl<S: Store> Sender<S> {
     /// The fate of a batch that is sent to a dead server is unknown until that returns, and a long
     /// outage outlasts the receipt.
     async fn answers(&self, partition: usize) -> bool {
-        let has_failed = self.backlog.error.lock().is_some();
+        let has_failed = self.error.lock().is_some();
         let peek = [self.receipt(partition, Op::Peek { cost: 1 })];
-        !has_failed || self.backlog.ask(&peek).await.is_ok()
+        !has_failed || self.ask(&peek).await.is_ok()
     }
 
     /// Delivers a batch, and goes straight on to the next for as long as they are full. Returns the
     /// partition.
     async fn deliver(self: Arc<Self>, partition: usize) -> usize {
-        let take_batch = || {
-            self.backlog.outboxes[partition]
-                .lock()
-                .take_batch(self.home.store_now())
-        };
+        let outbox = &self.outboxes[partition];
+        let take_batch = || outbox.lock().take_batch(self.home.store_now());
         while self.answers(partition).await
             && let Some(batch) = take_batch()
         {
@@ -188,22 +143,29 @@ impl<S: Store> Sender<S> {
     }
 
     async fn send(&self, partition: usize, batch: &[Update]) -> Fate {
-        self.last_mark
-            .fetch_max(self.backlog.store.context().store_now(), SeqCst);
+        let context = self.store.context();
+        self.last_mark.fetch_max(context.store_now(), SeqCst);
         let mark = self.last_mark.fetch_add(1, SeqCst) + 1;
         let mut steps: Steps =
             smallvec![self.receipt(partition, Op::RecordUsage { cost: 1, at: mark })];
-        let (now, skew) = (self.home.store_now(), self.backlog.skew.load(SeqCst));
+        let (now, skew) = (self.home.store_now(), self.skew.load(SeqCst));
         for update in batch {
             update.push_steps(&mut steps, now, skew);
         }
 
         let sent = Instant::now();
-        let outcome = self.backlog.ask(&steps).await;
+        let outcome = self.ask(&steps).await;
         let receipt = verdicts_of(&outcome).first().filter(|it| it.is_known());
         match (&outcome, receipt) {
             (Ok(reply), _) => {
-                self.note_capped_usage(partition, batch, &steps, &reply.verdicts);
+                // Usage stops at the bound on debt, so some of it may not have been recorded.
+                for (step, verdict) in steps.iter().zip(&reply.verdicts) {
+                    if matches!(&step.limit, Limit::Rate(it) if verdict.used >= it.max_usage()) {
+                        let mut outbox = self.outboxes[partition].lock();
+                        let capped = batch.iter().filter(|update| update.id == step.id);
+                        capped.for_each(|update| outbox.record_loss(update));
+                    }
+                }
                 Fate::Applied
             }
             // The receipt says nothing of keys that had calls of their own.
@@ -217,9 +179,9 @@ impl<S: Store> Sender<S> {
     async fn look_for_receipt(&self, partition: usize, mark: Micros, sent: Instant) -> Fate {
         let peek = [self.receipt(partition, Op::Peek { cost: 1 })];
         while sent.elapsed() < RECEIPT_TRUSTED_FOR {
-            let is_past_deadline = sent.elapsed() > self.backlog.store.context().timeout + PAUSE;
+            let is_past_deadline = sent.elapsed() > self.store.context().timeout + PAUSE;
             // A full store stores no receipt. If its reply is lost too, its refunds are sent again.
-            match self.backlog.ask(&peek).await {
+            match self.ask(&peek).await {
                 Ok(reply) if reply.verdicts[0].value_mark() >= mark => return Fate::AppliedInPart,
                 Ok(_) if is_past_deadline => return Fate::NotRun,
                 Ok(_) | Err(_) => sleep(PAUSE).await,
@@ -237,30 +199,13 @@ impl<S: Store> Sender<S> {
             Fate::Unknown => update.is_repeatable(),
         };
         let unsent = batch.extract_if(.., must_resend).collect();
-        let mut outbox = self.backlog.outboxes[partition].lock();
+        let mut outbox = self.outboxes[partition].lock();
         outbox.end_batch(unsent);
         if fate == Fate::Unknown {
             outbox.totals.unconfirmed += batch.len() as u64;
             batch.iter().for_each(|update| outbox.record_loss(update));
         } else {
             outbox.totals.delivered += batch.len() as u64;
-        }
-    }
-
-    /// Usage stops at the bound on debt, so some of it may not have been recorded.
-    fn note_capped_usage(
-        &self,
-        partition: usize,
-        batch: &[Update],
-        steps: &[Step],
-        verdicts: &[Verdict],
-    ) {
-        for (step, verdict) in steps.iter().zip(verdicts) {
-            if matches!(&step.limit, Limit::Rate(rate) if verdict.used >= rate.max_usage()) {
-                let mut outbox = self.backlog.outboxes[partition].lock();
-                let capped = batch.iter().filter(|update| update.id == step.id);
-                capped.for_each(|update| outbox.record_loss(update));
-            }
         }
     }
 
