@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::context::{Context, POLL_TTL, is_within};
+use super::context::{Context, POLL_TTL, is_due, is_within};
 use super::overrides::Overrides;
 use super::store::{Outcome, Store, Watcher, verdicts_of};
 use crate::block_list::UNLISTED;
@@ -106,11 +106,10 @@ impl<S: Store> BlockFlag<S> {
     /// caller starts it.
     #[inline]
     pub(super) fn is_set<R: Store>(self: &Arc<Self>, overrides: &Arc<Overrides<R>>) -> bool {
-        let now = self.context().clock.now();
-        let due = |asked_at| (!is_within(INTERVAL, asked_at, now)).then_some(now);
-        if self.asked_at.fetch_update(SeqCst, SeqCst, due).is_ok() {
-            self.context()
-                .start(self.clone().read(overrides.clone(), now));
+        let context = self.context();
+        let now = context.clock.now();
+        if is_due(&self.asked_at, INTERVAL, now) {
+            context.start(self.clone().read(overrides.clone(), now));
         }
         !is_within(POLL_TTL, self.seen_at.load(SeqCst), now) || now < self.until.load(SeqCst)
     }

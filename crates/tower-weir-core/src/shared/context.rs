@@ -1,7 +1,7 @@
 //! The clocks and the runtime of a shared store, and the work that no request waits for.
 
 use std::fmt;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -63,14 +63,14 @@ impl Context {
     /// Returns what the store's clock shows when this instance's shows `now`.
     #[inline]
     pub(super) fn store_time(&self, now: Micros) -> Micros {
-        now.saturating_add_signed(self.store_ahead.load(Relaxed))
+        now.saturating_add_signed(self.store_ahead.load(SeqCst))
     }
 
     /// Records the time in a reply that has just arrived. A test's clock is the store's too.
     pub fn saw_store_time(&self, time: Micros) {
         if !matches!(self.clock, Clock::Manual(_)) {
             let ahead = time as i64 - self.clock.now() as i64;
-            self.store_ahead.store(ahead, Relaxed);
+            self.store_ahead.store(ahead, SeqCst);
         }
     }
 
@@ -166,4 +166,11 @@ pub(super) fn batches(mut steps: Vec<Step>) -> Vec<Steps> {
 #[inline]
 pub(super) fn is_within(span: Micros, then: Micros, now: Micros) -> bool {
     now.abs_diff(then) < span
+}
+
+/// Returns true to one caller in each `interval`, and sets `last` to `now` for it.
+#[inline]
+pub(super) fn is_due(last: &AtomicU64, interval: Micros, now: Micros) -> bool {
+    let next = |last| (!is_within(interval, last, now)).then_some(now);
+    last.fetch_update(SeqCst, SeqCst, next).is_ok()
 }

@@ -62,10 +62,14 @@ impl<R: Store> SharedStore<R> {
 
     /// Decides a request without I/O, if the store has just refused one of its steps or leases
     /// cover them all.
-    #[inline]
     pub fn run_locally(&self, steps: &[Step]) -> Option<Reply> {
+        self.run_locally_at(steps, self.remote.context().clock.now())
+    }
+
+    #[inline]
+    pub(super) fn run_locally_at(&self, steps: &[Step], now: Micros) -> Option<Reply> {
         self.known_refusal(steps)
-            .or_else(|| self.leases.run_locally(steps))
+            .or_else(|| self.leases.run_locally(steps, now))
     }
 
     /// Returns the refusal of a request if the store has just refused one of its steps. It never

@@ -115,6 +115,8 @@ impl<'a> Session<'a> {
         }
 
         let busy = !self.sent_calls.is_empty();
+        // A job that must wait for a reply anyway need not wake this thread.
+        let wants_jobs = self.may_send_at_once() || self.has_slow_replies();
         let oldest = async { self.sent_calls.front_mut()?.reply.as_mut().await };
         tokio::select! {
             biased;
@@ -124,7 +126,7 @@ impl<'a> Session<'a> {
                 Err(_) => Err(End::Idle),
             },
             _ = self.ticks.tick(), if busy => self.keep_deadlines().map_err(End::Failed),
-            () = self.queue.changed() => Ok(()),
+            () = self.queue.changed(), if wants_jobs => Ok(()),
         }
     }
 
@@ -172,23 +174,27 @@ impl<'a> Session<'a> {
     }
 
     fn has_a_round_to_send(&self) -> bool {
-        match self.rounds_out {
-            // Its sender does the batching, and has at most one job out for each tag.
-            _ if self.router.setup.is_other_region => self.queue.len() > 0,
-            ..ROUNDS_OUT => self.queue.len() > 0,
-            ROUNDS_OUT..MOST_ROUNDS_OUT => match self.queue.len() {
-                0 => false,
-                ROUND.. => true,
-                _ => self.is_round_due(),
-            },
-            _ => false,
+        let has_passed = |last: &SentCall| last.sent.elapsed() >= self.round_interval();
+        match self.queue.len() {
+            0 => false,
+            _ if self.may_send_at_once() => true,
+            _ if self.rounds_out >= MOST_ROUNDS_OUT => false,
+            ROUND.. => true,
+            _ => self.has_slow_replies() && self.sent_calls.back().is_some_and(has_passed),
         }
     }
 
-    fn is_round_due(&self) -> bool {
-        let interval = self.router.setup.timeout() / MOST_ROUNDS_OUT as u32;
-        let has_passed = |last: &SentCall| last.sent.elapsed() >= interval;
-        self.round_trip > interval && self.sent_calls.back().is_some_and(has_passed)
+    fn may_send_at_once(&self) -> bool {
+        // Another region's backlog does the batching, and has at most one job out for each tag.
+        self.rounds_out < ROUNDS_OUT || self.router.setup.is_other_region
+    }
+
+    fn has_slow_replies(&self) -> bool {
+        self.round_trip > self.round_interval()
+    }
+
+    fn round_interval(&self) -> Duration {
+        self.router.setup.timeout() / MOST_ROUNDS_OUT as u32
     }
 
     /// Tells callers whose time is up. Their calls stay out, so that a late reply is still read.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::shared::context::{Periodic, is_within};
+use crate::shared::context::{Periodic, is_due};
 use crate::shared::marker;
 use crate::shared::store::Store;
 use crate::{Id, Micros, Op, SECOND};
@@ -58,16 +58,10 @@ impl<R: Store> Instances<R> {
 
     /// Starts a count, if one is due. It never waits.
     #[inline]
-    pub(super) fn note_traffic(self: &Arc<Self>) {
-        if self.given.is_some() {
-            return;
-        }
-        let context = self.store.context();
-        let now = context.clock.now();
-        let due = |asked_at| (!is_within(INTERVAL, asked_at, now)).then_some(now);
-        if self.asked_at.fetch_update(SeqCst, SeqCst, due).is_ok() {
+    pub(super) fn note_traffic(self: &Arc<Self>, now: Micros) {
+        if self.given.is_none() && is_due(&self.asked_at, INTERVAL, now) {
             self.has_just_joined.store(false, SeqCst);
-            context.start(self.clone().ask());
+            self.store.context().start(self.clone().ask());
         }
     }
 
@@ -90,7 +84,7 @@ impl<R: Store> Instances<R> {
     /// Returns whether the second count is still to come.
     async fn count_again(self: Arc<Self>) -> bool {
         if self.has_just_joined.load(SeqCst) {
-            self.note_traffic();
+            self.note_traffic(self.store.context().clock.now());
         }
         self.has_just_joined.load(SeqCst)
     }

@@ -75,8 +75,9 @@ impl<R: Store> Fallback<R> {
     /// what counts as traffic.
     #[inline]
     pub fn run_locally(&self, steps: &[Step]) -> Option<Reply> {
-        self.instances.note_traffic();
-        self.store.run_locally(steps)
+        let now = self.store.remote().context().clock.now();
+        self.instances.note_traffic(now);
+        self.store.run_locally_at(steps, now)
     }
 
     /// Has the store decide a request, and learns from its answer.

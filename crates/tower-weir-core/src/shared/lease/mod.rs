@@ -49,31 +49,17 @@ impl<S: Store> Store for Leases<S> {
     async fn run(
         self: &Arc<Self>,
         steps: &[Step],
-        mut waiting_since: Option<Instant>,
+        waiting_since: Option<Instant>,
     ) -> Outcome<Self::Error> {
         self.drop_stale(steps);
-        if !steps.iter().any(|step| Leased::of(step).is_some()) {
-            let outcome = self.inner.run(steps, waiting_since).await;
-            // A check for a block may have been queued just ahead of the block.
-            self.not_blocked.revoke(blocked_keys(steps));
-            return outcome;
+        if steps.iter().any(|step| Leased::of(step).is_some()) {
+            // This future is large, and other requests' futures need no room for it.
+            return Box::pin(self.pay(steps, waiting_since)).await;
         }
-        let mut payment = self.payment(steps);
-        if let Some(reply) = self.draw(&mut payment) {
-            return Ok(reply);
-        }
-        if steps.iter().all(Step::only_asks) {
-            // A refill under way may take the bucket's last tokens, and the store would then
-            // refuse.
-            let mut has_waited = false;
-            for step in payment.unpaid() {
-                has_waited |= self.refills.wait(step.id, &mut waiting_since).await;
-            }
-            if has_waited && let Some(reply) = self.draw(&mut payment) {
-                return Ok(reply);
-            }
-        }
-        self.ask_for_the_rest(payment, waiting_since).await
+        let outcome = self.inner.run(steps, waiting_since).await;
+        // A check for a block may have been queued just ahead of the block.
+        self.not_blocked.revoke(blocked_keys(steps));
+        outcome
     }
 
     fn send(self: &Arc<Self>, steps: Steps, watcher: Option<Watcher>) {
@@ -104,12 +90,12 @@ impl<S: Store> Leases<S> {
 
     /// Decides a request without I/O, if leases can.
     #[inline]
-    pub(super) fn run_locally(self: &Arc<Self>, steps: &[Step]) -> Option<Reply> {
+    pub(super) fn run_locally(self: &Arc<Self>, steps: &[Step], now: Micros) -> Option<Reply> {
         let is_leasable = |step| Leased::of(step).is_some() || is_block_check(step);
         if self.table.is_empty() || !steps.iter().all(is_leasable) {
             return None;
         }
-        self.draw(&mut self.payment(steps))
+        self.draw(&mut self.payment(steps), now)
     }
 
     #[inline]
@@ -119,8 +105,12 @@ impl<S: Store> Leases<S> {
 
     /// Draws for each step that is not yet paid for. Returns the reply if that decides the request.
     #[inline]
-    fn draw(self: &Arc<Self>, payment: &mut Payment<'_, impl Fn(Step)>) -> Option<Reply> {
-        let (steps, now) = (payment.steps, self.context().clock.now());
+    fn draw(
+        self: &Arc<Self>,
+        payment: &mut Payment<'_, impl Fn(Step)>,
+        now: Micros,
+    ) -> Option<Reply> {
+        let (steps, context) = (payment.steps, self.context());
         for (index, step) in steps.iter().enumerate() {
             let (Some(leased), None) = (Leased::of(step), &payment.drawn[index]) else {
                 continue;
@@ -133,14 +123,14 @@ impl<S: Store> Leases<S> {
             });
             let (draw, refill) = drawn.unwrap_or((Draw::Short, None));
             if let Some(size) = refill {
-                self.context().start(self.clone().refill(leased, size));
+                context.start(self.clone().refill(leased, size));
             }
             match draw {
                 Draw::Covered(part, verdict) => payment.drawn[index] = Some((part, verdict)),
                 Draw::Refused(verdict)
                     if !step.is_advisory && steps.iter().all(Step::only_asks) =>
                 {
-                    let mut reply = Reply::unknown(steps, self.context().store_now());
+                    let mut reply = Reply::unknown(steps, context.store_time(now));
                     reply.verdicts[index] = verdict;
                     return Some(reply);
                 }
@@ -151,19 +141,37 @@ impl<S: Store> Leases<S> {
             .unpaid()
             .all(|step| self.not_blocked.answers(step, now));
         is_paid.then(|| Reply {
-            now: self.context().store_now(),
+            now: context.store_time(now),
             verdicts: payment.conclude(true, iter::repeat(NOT_BLOCKED)),
         })
     }
 
-    /// Has the store decide the unpaid steps, and answers for them all.
-    async fn ask_for_the_rest(
-        &self,
-        mut payment: Payment<'_, impl Fn(Step)>,
-        waiting_since: Option<Instant>,
+    /// Pays what it can from leases, has the store decide the other steps, and answers for them all.
+    async fn pay(
+        self: &Arc<Self>,
+        steps: &[Step],
+        mut waiting_since: Option<Instant>,
     ) -> Outcome<S::Error> {
+        let (mut payment, clock) = (self.payment(steps), &self.context().clock);
+        let mut now = clock.now();
+        if let Some(reply) = self.draw(&mut payment, now) {
+            return Ok(reply);
+        }
+        // A refill under way may take the bucket's last tokens, and the store would then refuse.
+        let mut has_waited = false;
+        if steps.iter().all(Step::only_asks) {
+            for step in payment.unpaid() {
+                has_waited |= self.refills.wait(step.id, &mut waiting_since).await;
+            }
+        }
+        if has_waited {
+            now = clock.now();
+            if let Some(reply) = self.draw(&mut payment, now) {
+                return Ok(reply);
+            }
+        }
+
         let rest: Steps = payment.unpaid().cloned().collect();
-        let now = self.context().clock.now();
         for leased in rest.iter().filter_map(Leased::of) {
             self.count_miss(leased, now);
         }
@@ -175,7 +183,7 @@ impl<S: Store> Leases<S> {
                 let verdicts = payment.conclude(reply.admits(&rest), reply.verdicts.into_iter());
                 Ok(Reply { verdicts, ..reply })
             }
-            Err(failure) if rest.len() == payment.steps.len() => Err(failure),
+            Err(failure) if rest.len() == steps.len() => Err(failure),
             // The store did grant these tokens, so they stand, as a live shard's charges do.
             Err(mut failure) => {
                 let reply = failure.partial.get_or_insert_default();
