@@ -3,8 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::mpsc;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use super::block_flag::BlockFlag;
@@ -104,15 +105,14 @@ impl<R: Store> SharedStore<R> {
         }
     }
 
-    /// Queues such steps, and returns a future that says whether the store took them within the
-    /// timeout. They stay queued if it has not, or if the future is dropped.
-    pub fn send_and_confirm(&self, steps: Steps) -> impl Future<Output = bool> + Send + use<R> {
-        let (watcher, mut failures) = mpsc::channel(1);
-        self.leases.send(steps, Some(watcher));
+    /// Queues such steps, and returns a future that ends when they have, or at the timeout. They stay
+    /// queued after that, or if the future is dropped.
+    pub(super) fn send_and_watch(&self, steps: Steps) -> BoxFuture<'static, ()> {
+        let (watcher, ended) = oneshot::channel();
+        self.leases.send(steps, Some(Arc::new(watcher)));
         let context = self.remote.context();
-        let failure =
-            context.timer(|| timeout(context.timeout, async move { failures.recv().await }));
-        async move { failure.await == Ok(None) }
+        let ended = context.timer(|| timeout(context.timeout, ended));
+        ended.map(drop).boxed()
     }
 
     /// Returns whether any key may be blocked. While none is, requests need not check.

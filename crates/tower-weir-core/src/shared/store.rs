@@ -5,7 +5,7 @@ use std::error::Error;
 use std::future::pending;
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::context::Context;
@@ -34,9 +34,9 @@ pub trait Store: Send + Sync + 'static {
     fn context(&self) -> &Arc<Context>;
 }
 
-/// Watches steps that were [sent](Store::send). It gets a message if any of them fails, and is
-/// closed when all have ended.
-pub type Watcher = mpsc::Sender<()>;
+/// Watches steps that were [sent](Store::send). Its last clone is dropped when all of them have
+/// run or failed.
+pub type Watcher = Arc<oneshot::Sender<()>>;
 
 /// What came of a request.
 pub type Outcome<E> = Result<Reply, Failure<E>>;

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tower_weir_core::shared::{Fallback, Regions, SharedStore};
 use tower_weir_core::{Reply, Settlement, Step, Steps};
@@ -85,7 +84,7 @@ impl Shared {
         self.pass_on_sent(&steps);
         self.pass_on_sent(fallback_steps);
         self.fallback.correct_decided(fallback_steps);
-        (!steps.is_empty()).then(|| self.fallback.correct(steps).map(drop).boxed())
+        (!steps.is_empty()).then(|| self.fallback.correct(steps))
     }
 
     pub(super) async fn charge(&self, steps: &[Step]) -> Result<(), Error> {

@@ -11,6 +11,7 @@ mod write_back;
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use smallvec::SmallVec;
 
 use self::instances::Instances;
@@ -141,11 +142,11 @@ impl<R: Store> Fallback<R> {
         self.store.send(pick(steps, &places));
     }
 
-    /// Queues corrections of charges that the store took, as [`SharedStore::send_and_confirm`]
-    /// describes.
-    pub fn correct(&self, steps: Steps) -> impl Future<Output = bool> + Send + use<R> {
+    /// Queues corrections of charges that the store took. Returns a future that ends when the store
+    /// has them, has failed or has timed out. They go ahead if it is dropped.
+    pub fn correct(&self, steps: Steps) -> BoxFuture<'static, ()> {
         self.amend_mirror(&steps, Taker::Store);
-        self.store.send_and_confirm(steps)
+        self.store.send_and_watch(steps)
     }
 
     /// Corrects charges that [`decide`](Self::decide) took.

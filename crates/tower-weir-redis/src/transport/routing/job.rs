@@ -141,11 +141,7 @@ impl Job {
     /// Hands over the outcome. A job that has failed may be finished once more, by a late reply.
     pub(crate) fn finish(&mut self, outcome: Outcome) {
         match &mut self.recipient {
-            Recipient::Nobody(watcher) => {
-                if let (Some(watcher), Err(_)) = (watcher.take(), outcome) {
-                    let _ = watcher.try_send(());
-                }
-            }
+            Recipient::Nobody(watcher) => *watcher = None,
             Recipient::Part(whole, places) if !places.is_empty() => {
                 whole.clone().finish_part(&mem::take(places), outcome);
             }
