@@ -11,7 +11,6 @@ use std::iter;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use smallvec::smallvec;
 use tokio::time::Instant;
 
 use self::grant::Grant;
@@ -95,21 +94,12 @@ impl<S: Store> Leases<S> {
         if self.table.is_empty() || !steps.iter().all(is_leasable) {
             return None;
         }
-        self.draw(&mut self.payment(steps), now)
-    }
-
-    #[inline]
-    fn payment<'a>(self: &'a Arc<Self>, steps: &'a [Step]) -> Payment<'a, impl Fn(Step)> {
-        Payment::new(&self.table, steps, |step| self.send(smallvec![step], None))
+        self.draw(&mut Payment::new(self, &self.table, steps), now)
     }
 
     /// Draws for each step that is not yet paid for. Returns the reply if that decides the request.
     #[inline]
-    fn draw(
-        self: &Arc<Self>,
-        payment: &mut Payment<'_, impl Fn(Step)>,
-        now: Micros,
-    ) -> Option<Reply> {
+    fn draw(self: &Arc<Self>, payment: &mut Payment<'_, Self>, now: Micros) -> Option<Reply> {
         let (steps, context) = (payment.steps, self.context());
         for (index, step) in steps.iter().enumerate() {
             let (Some(leased), None) = (Leased::of(step), &payment.drawn[index]) else {
@@ -152,8 +142,8 @@ impl<S: Store> Leases<S> {
         steps: &[Step],
         mut waiting_since: Option<Instant>,
     ) -> Outcome<S::Error> {
-        let (mut payment, clock) = (self.payment(steps), &self.context().clock);
-        let mut now = clock.now();
+        let mut payment = Payment::new(self, &self.table, steps);
+        let mut now = self.context().clock.now();
         if let Some(reply) = self.draw(&mut payment, now) {
             return Ok(reply);
         }
@@ -165,7 +155,7 @@ impl<S: Store> Leases<S> {
             }
         }
         if has_waited {
-            now = clock.now();
+            now = self.context().clock.now();
             if let Some(reply) = self.draw(&mut payment, now) {
                 return Ok(reply);
             }

@@ -1,10 +1,13 @@
 //! Pays for one request from leases, all or nothing.
 
+use std::sync::Arc;
+
 use smallvec::{SmallVec, smallvec};
 
 use super::grant::Grant;
 use super::key_lease::{KeyLease, bucket_verdict};
 use crate::shared::bounded_map::BoundedMap;
+use crate::shared::store::Store;
 use crate::{Algorithm, CheckedRate, Id, Limit, Op, Step, Verdict};
 
 /// A step that a lease can serve.
@@ -41,21 +44,25 @@ impl Leased {
 }
 
 /// The tokens drawn for one request. Unless they are spent, dropping it puts them back.
-pub(super) struct Payment<'a, F: Fn(Step)> {
+pub(super) struct Payment<'a, S: Store> {
     table: &'a BoundedMap<Id, KeyLease>,
-    /// Sends the refund of tokens whose lease has ended since they were drawn.
-    refund: F,
+    /// It is sent the refund of tokens whose lease has ended since they were drawn.
+    store: &'a Arc<S>,
     pub(super) steps: &'a [Step],
     /// One for each step.
     pub(super) drawn: SmallVec<[Option<(Grant, Verdict)>; 4]>,
 }
 
-impl<'a, F: Fn(Step)> Payment<'a, F> {
+impl<'a, S: Store> Payment<'a, S> {
     #[inline]
-    pub(super) fn new(table: &'a BoundedMap<Id, KeyLease>, steps: &'a [Step], refund: F) -> Self {
+    pub(super) fn new(
+        store: &'a Arc<S>,
+        table: &'a BoundedMap<Id, KeyLease>,
+        steps: &'a [Step],
+    ) -> Self {
         Self {
             table,
-            refund,
+            store,
             steps,
             drawn: smallvec![None; steps.len()],
         }
@@ -94,7 +101,7 @@ impl<'a, F: Fn(Step)> Payment<'a, F> {
     }
 }
 
-impl<F: Fn(Step)> Drop for Payment<'_, F> {
+impl<S: Store> Drop for Payment<'_, S> {
     #[inline]
     fn drop(&mut self) {
         for (step, drawn) in self.steps.iter().zip(&self.drawn) {
@@ -104,7 +111,8 @@ impl<F: Fn(Step)> Drop for Payment<'_, F> {
                     .with(self.table, |lease| lease.put_back(part))
                     .is_none()
             {
-                (self.refund)(part.refund(leased.id, &leased.rate));
+                let refund = part.refund(leased.id, &leased.rate);
+                self.store.send(smallvec![refund], None);
             }
         }
     }
