@@ -3,7 +3,6 @@
 //! Whatever is written to one ends in a random *stamp*. So a journal's length and its last eight
 //! bytes tell whether a reader has seen all of it, even after a failover has lost its end.
 
-use std::hash::{Hash, Hasher};
 use std::ptr;
 use std::sync::{Arc, OnceLock};
 
@@ -86,9 +85,3 @@ impl PartialEq for Exchange {
 }
 
 impl Eq for Exchange {}
-
-impl Hash for Exchange {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        ptr::hash(self, state);
-    }
-}

@@ -95,17 +95,12 @@ pub(crate) struct Hold {
 }
 
 impl State {
-    /// Creates a state with a usage of `count` that dates from `at`, as read from another store.
-    pub fn counting(at: Micros, count: u64) -> Self {
+    /// Creates a state from the numbers that another store holds. `previous` is a sliding window's
+    /// count for the window before that of `at`.
+    pub fn from_counts(at: Micros, count: u64, previous: u64) -> Self {
         let mut state = Self::default();
-        state.set(at, count, 0);
+        state.set(at, count, previous);
         state
-    }
-
-    /// Returns this state with a sliding window's count for the window before.
-    pub fn with_previous(mut self, previous: u64) -> Self {
-        self.set(self.at, self.count, previous);
-        self
     }
 
     /// Returns a sliding window's count for the window before that of `at`.

@@ -10,7 +10,7 @@ const MAX_FORGIVEN: u64 = 2_000;
 pub(crate) const MIXED_SCOPES: u64 = 1;
 
 /// A limit on different values, together with the value that one step is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Distinct {
     limit: u16,
     most_forgiven: u16,

@@ -8,7 +8,7 @@ use crate::{Invalid, Micros};
 const MAX_RUNGS: usize = 16;
 
 /// Locks that grow longer as failures accumulate.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ladder {
     /// Never empty, and in rising order.
     rungs: Vec<Rung>,
@@ -16,7 +16,7 @@ pub struct Ladder {
 }
 
 /// One step of a [`Ladder`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rung {
     /// The number of failures from which this step applies.
     pub after: u64,

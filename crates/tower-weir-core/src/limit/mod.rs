@@ -16,7 +16,7 @@ use self::surge::Surge;
 use crate::{Exchange, Micros};
 
 /// The limit that applies to a key.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Limit {
     /// A count per period, of requests or of failures.
     Rate(CheckedRate),

@@ -28,7 +28,7 @@ pub enum Counting {
 }
 
 /// A [`Rate`] that has been validated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CheckedRate {
     /// The algorithm that enforces the rate.

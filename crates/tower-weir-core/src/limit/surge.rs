@@ -10,7 +10,7 @@ use crate::{Invalid, Micros, SECOND, Spelled};
 ///
 /// It never refuses. A verdict's `used` is 1 during a surge and otherwise 0, and its `reset` is how
 /// long the surge lasts if nothing more happens.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Surge {
     calm_after: Micros,
 }

@@ -211,7 +211,7 @@ fn state(value: &[u8], now: Micros) -> Option<State> {
         previous.parse().ok()?,
     );
     let is_possible = at <= now && count < MAX_COUNT && previous < MAX_COUNT;
-    is_possible.then(|| State::counting(at, count).with_previous(previous))
+    is_possible.then(|| State::from_counts(at, count, previous))
 }
 
 #[cfg(test)]
