@@ -40,10 +40,9 @@ pub use amount::{parse_amount, parse_size};
 pub use calendar::{Calendar, Weekday, Zone};
 pub use charge::Charge;
 pub use clock::{Clock, ManualClock, WallClock};
-pub use contract::{
-    Answer, BlockListOp, Detail, Id, Op, PARTITIONS, Reply, Settlement, Step, Steps, SurgeOp,
-    Ticket, Verdict,
-};
+pub use contract::op::{BlockListOp, Op, Settlement, SurgeOp, Ticket};
+pub use contract::verdict::{Answer, Detail, Verdict};
+pub use contract::{Id, PARTITIONS, Reply, Step, Steps};
 pub use duration::{Spelled, parse_duration};
 pub use error::{Invalid, ParseError};
 pub use journal::{Exchange, JournalOp, Position, Unread};

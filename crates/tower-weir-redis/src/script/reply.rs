@@ -1,5 +1,7 @@
 //! Reads the script's reply. `lua/call.lua` describes the bytes.
 
+use std::mem;
+
 use bytes::Buf;
 use tower_weir_core::{Answer, Detail, Limit, Micros, Reply, Unread, Verdict};
 
@@ -65,7 +67,7 @@ pub(super) fn decode<'a>(
 }
 
 fn verdict(limit: &Limit, rest: &mut &[u8]) -> Result<Verdict, BadReply> {
-    let verdict = Verdict {
+    let mut verdict = Verdict {
         answer: match number(rest)? {
             0.0 => Answer::Admit,
             HELD => Answer::Held,
@@ -78,11 +80,11 @@ fn verdict(limit: &Limit, rest: &mut &[u8]) -> Result<Verdict, BadReply> {
         reset: whole(number(rest)?)?,
         detail: Detail::new(limit, whole(number(rest)?)?),
     };
+    // A journal has no usage, so the script describes its unread bytes in those two places.
     if let Limit::Journal(exchange) = limit {
-        let bytes = rest
-            .split_off(..verdict.used as usize)
-            .ok_or(BadReply::Malformed)?;
-        let (is_whole, bytes) = (verdict.reset == 1, bytes.to_vec());
+        let length = mem::take(&mut verdict.used) as usize;
+        let is_whole = mem::take(&mut verdict.reset) == 1;
+        let bytes = Vec::from(rest.split_off(..length).ok_or(BadReply::Malformed)?);
         exchange.unread.get_or_init(|| Unread { is_whole, bytes });
     }
     Ok(verdict)
