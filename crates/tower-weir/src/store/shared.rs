@@ -83,8 +83,7 @@ impl Shared {
     ) -> Option<BoxFuture<'static, ()>> {
         self.pass_on_sent(&steps);
         self.pass_on_sent(fallback_steps);
-        self.fallback.correct_decided(fallback_steps);
-        (!steps.is_empty()).then(|| self.fallback.correct(steps))
+        self.fallback.correct(steps, fallback_steps)
     }
 
     pub(super) async fn charge(&self, steps: &[Step]) -> Result<(), Error> {

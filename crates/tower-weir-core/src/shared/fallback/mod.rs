@@ -69,7 +69,7 @@ impl<R: Store> Fallback<R> {
     /// Returns whether any key may be blocked, in the store or by a block that it has yet to get.
     #[inline]
     pub fn may_hold_blocks(&self) -> bool {
-        self.store.may_hold_blocks() || self.write_back.is_running()
+        self.store.may_hold_blocks() || self.write_back.backlog.is_running()
     }
 
     /// Decides a request without I/O, if the store can. Every request comes here first, so this is
@@ -142,18 +142,19 @@ impl<R: Store> Fallback<R> {
         self.store.send(pick(steps, &places));
     }
 
-    /// Queues corrections of charges that the store took. Returns a future that ends when the store
-    /// has them, has failed or has timed out. They go ahead if it is dropped.
-    pub fn correct(&self, steps: Steps) -> BoxFuture<'static, ()> {
-        self.amend_mirror(&steps, Taker::Store);
-        self.store.send_and_watch(steps)
-    }
-
-    /// Corrects charges that [`decide`](Self::decide) took.
-    pub fn correct_decided(&self, steps: &[Step]) {
-        if !steps.is_empty() {
-            self.amend_decided(steps);
+    /// Corrects charges: the `stored` steps those that the store took, and the `decided` ones those
+    /// that [`decide`](Self::decide) took.
+    ///
+    /// If the store has any to correct, this returns a future that ends when it has, or has failed
+    /// to. They go ahead if that is dropped.
+    pub fn correct(&self, stored: Steps, decided: &[Step]) -> Option<BoxFuture<'static, ()>> {
+        if !decided.is_empty() {
+            self.amend_decided(decided);
         }
+        (!stored.is_empty()).then(|| {
+            self.amend_mirror(&stored, Taker::Store);
+            self.store.send_and_watch(stored)
+        })
     }
 
     async fn ask(&self, steps: &[Step]) -> (Outcome<R::Error>, Versions) {
@@ -162,7 +163,8 @@ impl<R: Store> Fallback<R> {
         let versions = steps.iter().map(version).collect();
         let outcome = self.store.run(steps).await;
         if let Err(failure) = &outcome {
-            self.write_back.note_failure(&failure.error);
+            // Nothing is written back until the store answers again.
+            *self.write_back.backlog.error.lock() = Some(failure.error.clone());
         }
         (outcome, versions)
     }
@@ -227,7 +229,7 @@ impl<R: Store> Fallback<R> {
         let mut local = pick(steps, &direct);
         for step in &mut local {
             if step.op == Op::Reset {
-                self.write_back.forget(step.id);
+                self.write_back.backlog.forget(step.id);
             } else if is_note(step) {
                 step.op = PEEK;
             }

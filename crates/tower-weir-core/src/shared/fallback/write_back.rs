@@ -22,7 +22,7 @@ const MAX_HELD_KEYS: usize = 262_144;
 /// Dropping it waits a little for what the store is still owed.
 pub(super) struct WriteBack<R: Store> {
     /// It sends through the part that lists blocks, so that other instances look for them.
-    backlog: Arc<Backlog<Blocks<R>>>,
+    pub(super) backlog: Arc<Backlog<Blocks<R>>>,
     /// The running attempts that the store does not know of.
     holds: BoundedMap<Id, SmallVec<[Ticket; 2]>>,
 }
@@ -44,12 +44,6 @@ impl<R: Store> WriteBack<R> {
     #[inline]
     pub(super) fn is_owed(&self, id: Id) -> bool {
         self.holds.with(id, |_| ()).is_some() || self.backlog.has(id)
-    }
-
-    /// Returns whether the store may lack anything.
-    #[inline]
-    pub(super) fn is_running(&self) -> bool {
-        self.backlog.is_running()
     }
 
     /// Returns whether a step amends something that the store has not been told of.
@@ -84,16 +78,6 @@ impl<R: Store> WriteBack<R> {
                 _ => {}
             }
         }
-    }
-
-    /// Drops the usage that waits for a counter, which is being reset.
-    pub(super) fn forget(&self, id: Id) {
-        self.backlog.forget(id);
-    }
-
-    /// Records that the store has failed, so that nothing is sent until it answers.
-    pub(super) fn note_failure(&self, error: &R::Error) {
-        *self.backlog.error.lock() = Some(error.clone());
     }
 }
 

@@ -75,15 +75,14 @@ impl<S: Store> Store for Leases<S> {
 
 impl<S: Store> Leases<S> {
     pub(super) fn new(inner: Arc<S>) -> Arc<Self> {
+        let context = inner.context().clone();
         Arc::new_cyclic(|leases| Self {
-            table: BoundedMap::new(MAX_KEYS),
-            not_blocked: NotBlockedCache::new(inner.context()),
-            refills: SingleFlight::new(inner.context()),
-            sweeps: inner
-                .context()
-                .periodic(leases, SWEEP_INTERVAL, Self::sweep),
-            on_refill: OnceLock::new(),
             inner,
+            table: BoundedMap::new(MAX_KEYS),
+            not_blocked: NotBlockedCache::new(&context),
+            refills: SingleFlight::new(&context),
+            sweeps: context.periodic(leases, SWEEP_INTERVAL, Self::sweep),
+            on_refill: OnceLock::new(),
         })
     }
 
