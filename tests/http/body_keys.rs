@@ -168,6 +168,60 @@ async fn a_shadow_rule_fails_no_body() {
     }
 }
 
+/// A form of a declared length, whose `pieces` each arrive after `gap`.
+fn in_pieces(pieces: Vec<Result<String, &'static str>>, gap: Duration) -> Request<Body> {
+    let length: usize = pieces.iter().flatten().map(String::len).sum();
+    let call = post("/").header("content-length", length.to_string());
+    let pieces = stream::iter(pieces).then(move |piece| async move {
+        tokio::time::sleep(gap).await;
+        piece
+    });
+    let request = call.header("content-type", FORM).request();
+    request.map(|_| Body::from_stream(pieces))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shadow_rule_hands_on_a_body_that_stalls_or_breaks_off() {
+    let policy = || Rig::memory().policy([by_field("name", 1).shadow()]);
+    let gap = Duration::from_secs(4);
+    let slow = || in_pieces(vec![Ok("name=".into()), Ok("ann".into())], gap);
+    assert_eq!(send(&echo(policy()), slow()).await.text(), "name=ann");
+
+    // It is for the handler to say what a broken body means.
+    let broken = || in_pieces(vec![Ok("name=".into()), Err("reset")], Duration::ZERO);
+    assert_eq!(send(&app(policy()), broken()).await.status, 200);
+    let reply = send(&echo(policy()), broken()).await;
+    assert!(reply.text().contains("reset"), "{reply:?}");
+
+    // A later policy that enforces a rule gets the whole body too.
+    let enforcing = Rig::memory().policy([by_field("name", 1)]);
+    let app = echo(enforcing).layer(layer(policy()));
+    assert_eq!(send(&app, slow()).await.text(), "name=ann");
+    assert_eq!(post("/").body(FORM, "name=ann").status(&app).await, 429);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shadow_rule_needs_no_room_and_takes_none_from_other_rules() {
+    const SIZE: usize = 1 << 20;
+    let enforced = Rule::new("puts", key::field("name"), Rate::per_hour(1));
+    let enforced = enforced.trusted_key().methods([Method::PUT]);
+    let policy = Rig::memory().policy([by_field("name", 1).shadow(), enforced]);
+    let app = echo(policy.max_body_size(SIZE));
+    let large = |gap| in_pieces(vec![Ok("x".repeat(SIZE - 1)), Ok("x".into())], gap);
+
+    // These fill the room after two seconds, and leave it after four.
+    let filling = (0..32).map(|_| send(&app, large(Duration::from_secs(2))));
+    let latecomers = async {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        for method in [Method::POST, Method::PUT] {
+            let mut request = large(Duration::ZERO);
+            *request.method_mut() = method;
+            assert_eq!(send(&app, request).await.body.len(), SIZE);
+        }
+    };
+    tokio::join!(futures_util::future::join_all(filling), latecomers);
+}
+
 #[tokio::test]
 async fn a_password_is_known_by_its_name_inside_brackets_too() {
     let login = |account| {

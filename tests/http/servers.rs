@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use axum::Router;
 use bytes::Bytes;
@@ -12,7 +13,8 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use serde_json::json;
-use tokio::net::{TcpListener, UnixListener};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tower::util::BoxCloneService;
 use tower::{BoxError, Layer, ServiceBuilder, service_fn};
 use tower_weir::middleware::ResponseBody;
@@ -80,6 +82,24 @@ async fn a_body_key_works_on_plain_hyper_with_or_without_boxing() {
         assert_eq!(client.post_json("/", &body).await.json(), body);
         assert_eq!(client.post_json("/", &body).await.status, 429);
     }
+}
+
+#[tokio::test]
+async fn a_shadow_rule_hands_on_hypers_own_body_when_it_stalls() {
+    let rule = Rule::new("name", key::field("name"), Rate::per_hour(1)).trusted_key();
+    let policy = Rig::memory().policy([rule.shadow()]);
+    let service = layer(policy.body_timeout(Duration::from_millis(20))).layer(service_fn(echo));
+    let server = serve_with_hyper(Plain::new(service)).await;
+
+    let mut socket = TcpStream::connect(server).await.unwrap();
+    let start = "POST / HTTP/1.1\r\nconnection: close\r\ncontent-length: 8\r\n\r\nname=";
+    socket.write_all(start.as_bytes()).await.unwrap();
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    socket.write_all(b"ada").await.unwrap();
+    let mut reply = String::new();
+    socket.read_to_string(&mut reply).await.unwrap();
+    assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+    assert!(reply.ends_with("\r\n\r\nname=ada"), "{reply}");
 }
 
 /// An IPv6 socket reports IPv4 peers as `::ffff:a.b.c.d`, all of which lie in one /56.

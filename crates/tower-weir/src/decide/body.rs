@@ -28,6 +28,8 @@ pub(crate) struct BodyKeys {
     /// The rules that read the body, for their key, their cost or the answer to their challenge.
     readers: RuleMask,
     room: Room,
+    /// The room of the bodies that only shadow rules read, so that they crowd no others out.
+    shadow_room: Room,
 }
 
 impl BodyKeys {
@@ -78,6 +80,7 @@ impl BodyKeys {
             max_size,
             timeout,
             room: Room::for_bodies_of(max_size),
+            shadow_room: Room::for_bodies_of(max_size),
             readers: set
                 .select(|rule| rule.reads_body() || reads_token(rule) || reads_secret(rule)),
         })
@@ -147,7 +150,9 @@ impl RequestBody {
         request: &Parts,
     ) -> Findings {
         let mut findings = Findings::default();
-        match self.read(keys).await {
+        // A shadow rule must not be why a request fails.
+        let is_for_shadows = keys.readers(set, request).all(|it| it.shadow);
+        match self.read(keys, is_for_shadows).await {
             Ok(bytes) => {
                 let values = body::find(&keys.fields, request, &bytes).await;
                 let values = values
@@ -156,38 +161,42 @@ impl RequestBody {
                 findings.fields = keys.fields.iter().cloned().zip(values).collect();
                 findings.has_body = !bytes.is_empty();
             }
-            // A shadow rule must not be why a request fails.
-            Err(Reason::Misconfigured) if keys.readers(set, request).all(|it| it.shadow) => {}
+            Err(_) if is_for_shadows => {}
             Err(reason) => findings.body_error = Some(reason),
         }
         findings
     }
 
-    async fn read(&mut self, keys: &BodyKeys) -> Result<Bytes, Reason> {
-        if let Self::Unread(taken) = self {
-            match taken.read(keys.max_size, keys.timeout, &keys.room).await {
+    async fn read(&mut self, keys: &BodyKeys, is_for_shadows: bool) -> Result<Bytes, Reason> {
+        let (max_size, timeout) = (keys.max_size, keys.timeout);
+        match self {
+            Self::Unread(taken) if is_for_shadows => {
+                let read = taken.read_or_put_back(max_size, timeout, &keys.shadow_room);
+                *self = Self::Read(read.await.ok_or(Reason::UnreadableKey)?);
+            }
+            Self::Unread(taken) => match taken.read(max_size, timeout, &keys.room).await {
                 Ok(buffered) => *self = Self::Read(buffered),
                 Err(Reason::BodyTooLarge) => return Err(Reason::BodyTooLarge),
                 Err(reason) => {
                     *self = Self::Lost;
                     return Err(reason);
                 }
-            }
+            },
+            Self::Untouched | Self::Read(_) | Self::Lost => {}
         }
         match self {
-            Self::Read(buffered) if buffered.bytes().len() > keys.max_size => {
-                Err(Reason::BodyTooLarge)
-            }
+            Self::Read(buffered) if buffered.bytes().len() > max_size => Err(Reason::BodyTooLarge),
             Self::Read(buffered) => Ok(buffered.bytes().clone()),
             _ => Err(Reason::Misconfigured),
         }
     }
 
-    /// Makes the body again, once it has been read.
+    /// Makes the body again, for a request that is admitted.
     pub(crate) fn restore<B: 'static>(self) -> Option<B> {
         match self {
             Self::Read(buffered) => buffered.restore(),
-            Self::Untouched | Self::Unread(_) | Self::Lost => None,
+            Self::Unread(taken) => taken.restore(),
+            Self::Untouched | Self::Lost => None,
         }
     }
 }

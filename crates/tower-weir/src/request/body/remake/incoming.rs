@@ -4,47 +4,93 @@
 //! and a connection reads that request from memory. No socket is involved.
 
 use std::convert::Infallible;
-use std::future::ready;
+use std::future::{pending, ready};
 use std::io::Cursor;
+use std::pin::pin;
 use std::sync::mpsc;
 use std::task::{Context, Waker};
 
 use bytes::Bytes;
+use futures_util::future::{FutureExt, select};
 use http::{HeaderMap, Request, Response};
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::sink;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, sink};
 use tokio::runtime::Handle;
 
 use super::erased::Remake;
 use super::replay::Replay;
 
+/// How much of an unread body is taken ahead of its reader.
+const PIPE_SIZE: usize = 16 * 1024;
+
 impl Remake for Incoming {
     fn remake(content: Replay) -> Option<Self> {
-        let (sender, receiver) = mpsc::sync_channel(1);
-        let service = service_fn(move |request: Request<Self>| {
-            let _ = sender.try_send(request.into_body());
-            ready(Ok::<_, Infallible>(Response::new(String::new())))
-        });
-        let mut builder = http1::Builder::new();
-        builder.header_read_timeout(None).auto_date_header(false);
-        if let Some(trailers) = &content.trailers {
-            // hyper counts trailers against this limit too, and the head has one header.
-            builder.max_headers(trailers.len() + 1);
-        }
-        let wire = TokioIo::new(tokio::io::join(Cursor::new(encode(&content)), sink()));
-        let mut connection = Box::pin(builder.serve_connection(wire, service));
-
-        // Memory is always ready, so one poll delivers the request. A task then feeds the body to
-        // its reader, and ends when the body has been read or dropped.
-        let mut cx = Context::from_waker(Waker::noop());
-        if connection.as_mut().poll(&mut cx).is_pending() {
-            Handle::try_current().ok()?.spawn(connection);
-        }
-        receiver.try_recv().ok()
+        let Some(body) = content.unread else {
+            // hyper counts trailers against its limit on headers too, and the head has one header.
+            let max_headers = content.trailers.as_ref().map(|it| it.len() + 1);
+            return receive(Cursor::new(encode(&content)), max_headers, ready(()));
+        };
+        let (reader, writer) = duplex(PIPE_SIZE);
+        let head = b"POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n";
+        let wire = AsyncReadExt::chain(head.as_slice(), reader);
+        receive(wire, None, write_chunks(body, writer))
     }
+}
+
+/// Returns the body of the request on `wire`. `writing` runs for as long as that body is wanted.
+fn receive(
+    wire: impl AsyncRead + Send + Unpin + 'static,
+    max_headers: Option<usize>,
+    writing: impl Future + Send + 'static,
+) -> Option<Incoming> {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    let service = service_fn(move |request: Request<Incoming>| {
+        let _ = sender.try_send(request.into_body());
+        ready(Ok::<_, Infallible>(Response::new(String::new())))
+    });
+    let mut builder = http1::Builder::new();
+    builder.header_read_timeout(None).auto_date_header(false);
+    if let Some(max_headers) = max_headers {
+        builder.max_headers(max_headers);
+    }
+    let wire = TokioIo::new(tokio::io::join(wire, sink()));
+    let mut connection = Box::pin(builder.serve_connection(wire, service));
+
+    // Memory is always ready, so one poll delivers the request. A task then feeds the body to
+    // its reader, and ends when the body has been read or dropped.
+    let mut cx = Context::from_waker(Waker::noop());
+    if connection.as_mut().poll(&mut cx).is_pending() {
+        Handle::try_current().ok()?.spawn(async move {
+            select(connection, pin!(writing.then(|_| pending::<()>()))).await;
+        });
+    }
+    receiver.try_recv().ok()
+}
+
+/// Writes `body` as it arrives. If it breaks off, so does the request on the wire.
+async fn write_chunks(
+    mut body: UnsyncBoxBody<Bytes, super::BoxError>,
+    mut wire: DuplexStream,
+) -> Option<()> {
+    let mut trailers = HeaderMap::new();
+    while let Some(frame) = body.frame().await {
+        match frame.ok()?.into_data() {
+            // A chunk of no bytes would end the body early.
+            Ok(data) if data.is_empty() => {}
+            Ok(data) => {
+                let size = format!("{:x}\r\n", data.len());
+                let chunk = [size.as_bytes(), &data, b"\r\n"].concat();
+                wire.write_all(&chunk).await.ok()?;
+            }
+            Err(frame) => trailers = frame.into_trailers().ok()?,
+        }
+    }
+    wire.write_all(&last_chunk(&trailers)).await.ok()
 }
 
 /// Writes `content` as an HTTP/1.1 request, which is chunked only if it has trailers.
@@ -80,7 +126,6 @@ fn last_chunk(trailers: &HeaderMap) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use http_body::Body;
-    use http_body_util::BodyExt;
 
     use super::*;
 
@@ -102,7 +147,12 @@ mod tests {
             let bytes: Bytes = (0..length).map(|n: u32| (n % 251) as u8).collect();
             let remake = || {
                 let (bytes, trailers) = (bytes.clone(), trailers(count));
-                Incoming::remake(Replay { bytes, trailers }).unwrap()
+                Incoming::remake(Replay {
+                    bytes,
+                    trailers,
+                    unread: None,
+                })
+                .unwrap()
             };
             let (read, dropped) = (remake(), remake());
             let exact = (count == 0).then_some(length.into());

@@ -78,13 +78,13 @@ impl Remake for UnsyncBoxBody<Bytes, BoxError> {
 
 impl Remake for Full<Bytes> {
     fn remake(content: Replay) -> Option<Self> {
-        Some(Self::new(content.bytes))
+        content.into_bytes().map(Self::new)
     }
 }
 
 impl Remake for String {
     fn remake(content: Replay) -> Option<Self> {
-        Self::from_utf8(content.bytes.into()).ok()
+        Self::from_utf8(content.into_bytes()?.into()).ok()
     }
 }
 
@@ -94,7 +94,7 @@ impl Remake for Empty<Bytes> {
     }
 }
 
-/// The original limit was enforced when the body was read through it.
+/// The original limit is enforced as the body is read through it.
 impl<B: Remake> Remake for Limited<B> {
     fn remake(content: Replay) -> Option<Self> {
         Some(Self::new(B::remake(content)?, usize::MAX))

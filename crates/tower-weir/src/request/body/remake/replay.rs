@@ -2,27 +2,47 @@
 
 use std::fmt;
 use std::future::ready;
+use std::pin::Pin;
 
 use bytes::Bytes;
+use futures_util::{FutureExt, stream};
 use http::HeaderMap;
 use http_body::Body;
-use http_body_util::{BodyExt, Either, Full};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Either, Full, StreamBody};
+use parking_lot::Mutex;
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The bytes and trailers of a body.
+#[derive(Default)]
 pub(crate) struct Replay {
     pub(crate) bytes: Bytes,
     pub(crate) trailers: Option<HeaderMap>,
+    /// A body that was not read to its end. It stands in place of the bytes and the trailers.
+    pub(crate) unread: Option<UnsyncBoxBody<Bytes, BoxError>>,
 }
 
 impl Replay {
     /// Returns a body that yields them again.
     pub(super) fn into_body(self) -> impl Body<Data = Bytes, Error = BoxError> + Send + Sync {
+        // The lock only makes the body `Sync`.
+        if let Some(mut body) = self.unread.map(Mutex::new) {
+            let frames = stream::poll_fn(move |cx| Pin::new(body.get_mut()).poll_frame(cx));
+            return Either::Left(StreamBody::new(frames));
+        }
         let data = Full::new(self.bytes);
-        match self.trailers {
+        Either::Right(match self.trailers {
             None => Either::Left(data),
             Some(trailers) => Either::Right(data.with_trailers(ready(Some(Ok(trailers))))),
+        })
+    }
+
+    /// Returns the bytes of a body that came from memory, and so never has to be waited for.
+    pub(super) fn into_bytes(self) -> Option<Bytes> {
+        match self.unread {
+            Some(body) => Some(body.collect().now_or_never()?.ok()?.to_bytes()),
+            None => Some(self.bytes),
         }
     }
 }

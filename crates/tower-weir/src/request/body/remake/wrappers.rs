@@ -1,7 +1,7 @@
 //! The wrappers that tower-http's size limit and time-outs put around a request's body.
 //!
 //! Each version of tower-http has its own types. A wrapper that is made again enforces nothing,
-//! because the original did so while the body was read through it.
+//! because the original does so as the body is read through it.
 
 use std::any::Any;
 use std::convert::Infallible;
