@@ -74,24 +74,16 @@ impl Limiter {
 fn run() {
     loop {
         thread::park_timeout(ROUND);
-        let (mut live, mut gone) = (Vec::new(), Vec::new());
         let mut registry = REGISTRY.lock();
-        if registry.limiters.is_empty() {
+        let limiters = &mut registry.limiters;
+        if limiters.is_empty() {
             registry.has_thread = false;
             return;
         }
-        registry
-            .limiters
-            .retain(|(limiter, telemetry)| match limiter.upgrade() {
-                Some(limiter) => {
-                    live.push(Limiter(limiter));
-                    true
-                }
-                None => {
-                    gone.push(Arc::clone(telemetry));
-                    false
-                }
-            });
+        let gone = limiters.extract_if(.., |(limiter, _)| limiter.strong_count() == 0);
+        let gone: Vec<_> = gone.map(|(_, telemetry)| telemetry).collect();
+        let live = limiters.iter().filter_map(|(limiter, _)| limiter.upgrade());
+        let live: Vec<_> = live.map(Limiter).collect();
         drop(registry);
         // The log's subscriber and the metrics' recorder are the app's code, and may panic.
         drop(catch_unwind(AssertUnwindSafe(move || round(&live, &gone))));
@@ -100,8 +92,9 @@ fn run() {
 
 fn round(live: &[Limiter], gone: &[Arc<LimiterTelemetry>]) {
     let policies: Vec<_> = live.iter().flat_map(Limiter::live_policies).collect();
-    charge_offences(&policies);
-    poll_surges(&policies);
+    let offences = policies.iter().filter_map(|it| it.blocks.charge_offences());
+    run_for_a_round(offences.collect());
+    run_for_a_round(policies.iter().filter_map(|it| poll_surge(it)).collect());
     let overloads = policies.iter().filter_map(|it| it.overload.as_ref());
     overloads.for_each(|overload| overload.report());
     drop(policies);
@@ -117,24 +110,14 @@ fn round(live: &[Limiter], gone: &[Arc<LimiterTelemetry>]) {
     }
 }
 
-/// Takes every policy's offences to its store at once, and waits no longer than a round.
-fn charge_offences(policies: &[Arc<CompiledPolicy>]) {
-    let charges = policies
-        .iter()
-        .filter_map(|policy| policy.blocks.charge_offences());
-    run_for_a_round(charges.collect());
-}
-
 /// Asks whether a surge has ended, if no login has come to this instance and told it.
-fn poll_surges(policies: &[Arc<CompiledPolicy>]) {
-    let polls = policies.iter().filter_map(|policy| {
-        let (watch, set) = (policy.surge_watch()?, &policy.set);
-        let is_due = set.telemetry.surge.is_poll_due(set.backend().now());
-        is_due.then(|| watch.ask(set, None))
-    });
-    run_for_a_round(polls.collect());
+fn poll_surge(policy: &CompiledPolicy) -> Option<impl Future> {
+    let (watch, set) = (policy.surge_watch()?, &policy.set);
+    let is_due = set.telemetry.surge.is_poll_due(set.backend().now());
+    is_due.then(|| watch.ask(set, None))
 }
 
+/// Makes all the calls at once, and waits no longer than a round.
 fn run_for_a_round(calls: Vec<impl Future>) {
     if calls.is_empty() {
         return;
