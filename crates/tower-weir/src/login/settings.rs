@@ -110,50 +110,40 @@ impl LoginSettings {
     /// Describes each setting in a sentence.
     pub(super) fn describe(&self, counts_failures: bool) -> Vec<String> {
         let mut sentences = Vec::new();
-        let mut add = |sentence: &str| sentences.push(sentence.to_owned());
         for (status, outcome) in &self.outcomes {
             let meaning = match outcome {
                 Outcome::Success => "a success",
                 Outcome::Failure => "a failure",
                 Outcome::Ignored => "not counted",
             };
-            add(&format!("Status {} is {meaning}", status.as_u16()));
+            sentences.push(format!("Status {} is {meaning}", status.as_u16()));
         }
         if self.declares_success() {
-            add("No other status is a success unless the handler says so");
+            let words = "No other status is a success unless the handler says so";
+            sentences.push(words.to_owned());
         } else if counts_failures {
-            add(
-                "The handler must state each outcome, or its 2xx or 3xx is a failure and becomes a 500",
-            );
+            let words = "The handler must state each outcome, or its 2xx or 3xx is a failure and becomes a 500";
+            sentences.push(words.to_owned());
         }
-        if let Some(devices) = &self.devices {
-            add(&devices.describe());
-        }
+        sentences.extend(self.devices.iter().map(KnownDevices::describe));
         if let Some(password) = &self.password {
-            add(&format!(
-                "The same wrong {password} counts against an account once"
-            ));
+            let words = format!("The same wrong {password} counts against an account once");
+            sentences.push(words);
         }
         if self.reports_attempts {
-            add("Each attempt is an event");
+            sentences.push("Each attempt is an event".to_owned());
         }
         if let Some(count) = self.report_success_after {
-            add(&format!(
-                "A success after {} is an event",
-                counted(count, "failure")
-            ));
+            let failures = counted(count, "failure");
+            sentences.push(format!("A success after {failures} is an event"));
         }
-        if let Some(verifier) = &self.verifier {
-            verifier.describe().for_each(|sentence| add(&sentence));
-        }
+        sentences.extend(self.verifier.iter().flat_map(Verifier::describe));
         if self.handler_sets_challenges {
-            add("The handler is told when a challenge is due, and must set it");
+            let words = "The handler is told when a challenge is due, and must set it";
+            sentences.push(words.to_owned());
         }
-        if let Some(least) = self.min_response_time {
-            add(&format!(
-                "The handler's answers take at least {}",
-                Span::of(least)
-            ));
+        if let Some(least) = self.min_response_time.map(Span::of) {
+            sentences.push(format!("The handler's answers take at least {least}"));
         }
         sentences
     }

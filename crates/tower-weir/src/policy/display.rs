@@ -7,6 +7,8 @@ use http::Method;
 use super::compiled::CompiledPolicy;
 use super::handle::Policy;
 use super::set::Policies;
+use crate::decide::Pipeline;
+use crate::engine::RuleSet;
 use crate::model::display::{Span, counted, listed};
 use crate::request::folding::{AccountFolding, Folding};
 use crate::response::HeaderStyle;
@@ -49,24 +51,20 @@ impl CompiledPolicy {
         for rule in &self.set.rules {
             write!(f, "\n  {}: {rule}", rule.name)?;
         }
-        let sentences = [
-            self.describe_access(),
-            self.login
-                .as_ref()
-                .map(|login| login.describe())
-                .unwrap_or_default(),
-            self.describe_keys(),
-            self.describe_responses(),
-            self.describe_regions(),
-        ]
-        .concat();
-        sentences
-            .iter()
-            .try_for_each(|sentence| write!(f, "\n  {sentence}."))
+        self.describe_access(f)?;
+        for sentence in self.login.iter().flat_map(|login| login.describe()) {
+            say(f, &sentence)?;
+        }
+        describe_keys(&self.pipeline, f)?;
+        describe_responses(&self.set, f)?;
+        regions_in_words(&self.set).map_or(Ok(()), |words| say(f, words))
     }
 
-    fn describe_access(&self) -> Vec<String> {
+    fn describe_access(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let list = &self.pipeline.access_list;
+        if !list.denied_networks.is_empty() {
+            say(f, &format!("Denied: {}", list.denied_networks))?;
+        }
         let when = |holds: bool, words: &str| if holds { words } else { "" }.to_owned();
         let exempt = [
             list.exempt_routes.to_string(),
@@ -76,97 +74,80 @@ impl CompiledPolicy {
             when(!list.exempt_when.is_empty(), "what the program exempts"),
         ];
         let exempt = listed(exempt.iter().filter(|list| !list.is_empty()));
-        let block = self.blocks.automatic.iter().map(|block| {
+        if !exempt.is_empty() {
+            say(f, &format!("Exempt: {exempt}"))?;
+        }
+        if let Some(block) = &self.blocks.automatic {
             let (span, period) = (Span(block.duration), Span(block.refusals.period));
             let refusals = counted(block.refusals.limit, "refusal");
-            format!("An address is blocked for {span} after {refusals} in {period}")
-        });
-        [
-            ("Denied", list.denied_networks.to_string()),
-            ("Exempt", exempt),
-        ]
-        .iter()
-        .filter(|(_, list)| !list.is_empty())
-        .map(|(label, list)| format!("{label}: {list}"))
-        .chain(block)
-        .collect()
+            let words = format!("An address is blocked for {span} after {refusals} in {period}");
+            say(f, &words)?;
+        }
+        Ok(())
     }
+}
 
-    fn describe_keys(&self) -> Vec<String> {
-        let by_account = self
-            .set
-            .rules
-            .iter()
-            .any(|rule| rule.inputs.reads_account());
-        let folding = by_account.then(|| match self.pipeline.settings().folding {
-            Folding::Undeclared => "Account names are counted whatever their case and accents, and a success counts only for its own spelling",
-            Folding::Declared(AccountFolding::Exact) => "Account names are compared exactly",
-            Folding::Declared(AccountFolding::AsciiCase) => "Account names are compared without ASCII case",
-            Folding::Declared(AccountFolding::Unicode) => "Account names are normalised, and compared without case",
-            Folding::Custom(_) => "Account names are folded by the program",
-        });
-        let identifier = self
-            .pipeline
-            .identifier
-            .as_ref()
-            .map(|_| "The program's identifier finds the user and the tier");
-        let body = (!self.pipeline.body.fields.is_empty()).then(|| {
-            let (size, time) = (
-                self.pipeline.body.max_size,
-                Span::of(self.pipeline.body.timeout),
-            );
-            format!("It reads bodies of up to {size} bytes, for up to {time}")
-        });
-        let sentences = folding.into_iter().chain(identifier).map(str::to_owned);
-        sentences.chain(body).collect()
-    }
-
-    fn describe_regions(&self) -> Vec<String> {
-        let caps_slots = self
-            .set
-            .rules
-            .iter()
-            .any(|rule| rule.counts() == Counts::InFlight);
-        let words = match (
-            self.set.limiter.has_other_regions,
-            self.set.is_across_regions,
-        ) {
-            (false, false) => return Vec::new(),
-            (false, true) => "It counts in this region alone, because the store lists no others",
-            (true, false) => "It counts in this region alone",
-            (true, true) if caps_slots => {
-                "Its counts, blocks and resets reach the other regions, but requests in flight do not"
+fn describe_keys(pipeline: &Pipeline, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let (rules, body) = (&pipeline.set.rules, &pipeline.body);
+    if rules.iter().any(|rule| rule.inputs.reads_account()) {
+        let folding = match pipeline.settings().folding {
+            Folding::Undeclared => {
+                "counted whatever their case and accents, and a success counts only for its own spelling"
             }
-            (true, true) => "Its counts, blocks and resets reach the other regions",
+            Folding::Declared(AccountFolding::Exact) => "compared exactly",
+            Folding::Declared(AccountFolding::AsciiCase) => "compared without ASCII case",
+            Folding::Declared(AccountFolding::Unicode) => "normalised, and compared without case",
+            Folding::Custom(_) => "folded by the program",
         };
-        vec![words.to_owned()]
+        say(f, &format!("Account names are {folding}"))?;
     }
+    if pipeline.identifier.is_some() {
+        say(f, "The program's identifier finds the user and the tier")?;
+    }
+    if !body.fields.is_empty() {
+        let (size, time) = (body.max_size, Span::of(body.timeout));
+        let words = format!("It reads bodies of up to {size} bytes, for up to {time}");
+        say(f, &words)?;
+    }
+    Ok(())
+}
 
-    fn describe_responses(&self) -> Vec<String> {
-        let styles = [
-            (HeaderStyle::RateLimit, "RateLimit-*"),
-            (HeaderStyle::XRateLimit, "X-RateLimit-*"),
-            (HeaderStyle::Draft10, "RateLimit and RateLimit-Policy"),
-        ];
-        let sent = styles
-            .iter()
-            .filter(|(style, _)| self.set.style.headers.has(*style));
-        let fields = match listed(sent.map(|(_, name)| name)) {
-            _ if self.set.style.generic => "generic, with no rate-limit headers".to_owned(),
-            fields if fields.is_empty() => "with no rate-limit headers".to_owned(),
-            fields => format!("with the quota in {fields}"),
-        };
-        let failure = match self.set.on_store_error {
-            OnStoreError::Local => "each instance enforces its share of the limits",
-            OnStoreError::Allow => "requests pass uncounted",
-            OnStoreError::Deny => "requests get a 503",
-        };
-        vec![
-            format!(
-                "Refusals are {}, {fields}",
-                self.set.style.responder.describe()
-            ),
-            format!("If the store fails, {failure}"),
-        ]
-    }
+fn describe_responses(set: &RuleSet, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let styles = [
+        (HeaderStyle::RateLimit, "RateLimit-*"),
+        (HeaderStyle::XRateLimit, "X-RateLimit-*"),
+        (HeaderStyle::Draft10, "RateLimit and RateLimit-Policy"),
+    ];
+    let sent = styles.iter().filter(|(it, _)| set.style.headers.has(*it));
+    let fields = match listed(sent.map(|(_, name)| name)) {
+        _ if set.style.generic => "generic, with no rate-limit headers".to_owned(),
+        fields if fields.is_empty() => "with no rate-limit headers".to_owned(),
+        fields => format!("with the quota in {fields}"),
+    };
+    let form = set.style.responder.describe();
+    say(f, &format!("Refusals are {form}, {fields}"))?;
+    let failure = match set.on_store_error {
+        OnStoreError::Local => "each instance enforces its share of the limits",
+        OnStoreError::Allow => "requests pass uncounted",
+        OnStoreError::Deny => "requests get a 503",
+    };
+    say(f, &format!("If the store fails, {failure}"))
+}
+
+fn regions_in_words(set: &RuleSet) -> Option<&'static str> {
+    let caps_slots = set.rules.iter().any(|it| it.counts() == Counts::InFlight);
+    let words = match (set.limiter.has_other_regions, set.is_across_regions) {
+        (false, false) => return None,
+        (false, true) => "It counts in this region alone, because the store lists no others",
+        (true, false) => "It counts in this region alone",
+        (true, true) if caps_slots => {
+            "Its counts, blocks and resets reach the other regions, but requests in flight do not"
+        }
+        (true, true) => "Its counts, blocks and resets reach the other regions",
+    };
+    Some(words)
+}
+
+fn say(f: &mut fmt::Formatter<'_>, sentence: &str) -> fmt::Result {
+    write!(f, "\n  {sentence}.")
 }
