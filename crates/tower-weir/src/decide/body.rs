@@ -38,13 +38,14 @@ impl BodyKeys {
     pub(crate) fn new(
         set: &RuleSet,
         token: Option<&Key>,
-        secrets: &[Key],
+        secrets: &[&Key],
         max_size: Option<usize>,
         timeout: Option<Duration>,
     ) -> Result<Self, BuildError> {
         let mut fields = Vec::new();
         let of_rules = set.rules.iter().flat_map(CompiledRule::keys);
-        for field in of_rules.chain(token).chain(secrets).flat_map(Key::fields) {
+        let keys = of_rules.chain(token).chain(secrets.iter().copied());
+        for field in keys.flat_map(Key::fields) {
             if !fields.contains(field) {
                 fields.push(field.clone());
             }
@@ -73,7 +74,7 @@ impl BodyKeys {
             rule.challenge_after.is_some() && token.is_some_and(Key::reads_body)
         };
         let reads_secret = |rule: &CompiledRule| {
-            rule.counts() == Counts::Failures && secrets.iter().any(Key::reads_body)
+            rule.counts() == Counts::Failures && secrets.iter().any(|it| it.reads_body())
         };
         Ok(Self {
             fields,

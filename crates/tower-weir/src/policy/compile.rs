@@ -8,7 +8,6 @@ use super::limiter::Limiter;
 use crate::blocks::{AutoBlock, Blocks};
 use crate::decide::{BodyKeys, Feature, Pipeline};
 use crate::engine::{Fault, RuleSet};
-use crate::key::Key;
 use crate::lint::{TrafficChecks, check_reservations, regions, settings};
 use crate::login::LoginGuard;
 use crate::model::error::BuildErrorKind::{Missing, OutOfRange, Repeated};
@@ -18,7 +17,7 @@ use crate::overload::Overload;
 use crate::quota::{InFlightCaps, Metering};
 use crate::request::routes::Routes;
 use crate::response::ResponseStyle;
-use crate::rule::{Audience, CompiledRule, Rule, RuleEnvironment};
+use crate::rule::{Audience, CompiledRule, Counts, Rule, RuleEnvironment};
 use crate::telemetry::WarningLog;
 
 const MAX_RULES: usize = 32;
@@ -113,21 +112,18 @@ impl PolicySettings {
         let keys = limiter.0.device_keys.as_ref();
         let login = LoginGuard::new(&set, self.login, keys, limiter.0.is_administrative)?;
         let token = login.as_ref().and_then(|login| login.token_key());
-        let secrets: Vec<Key> = login
-            .iter()
-            .flat_map(|login| login.secret_keys())
-            .cloned()
-            .collect();
+        let secrets: Vec<_> = login.iter().flat_map(|it| it.secret_keys()).collect();
         let body = BodyKeys::new(&set, token, &secrets, self.max_body_size, self.body_timeout)?;
         let auto_block = self
             .auto_block
             .map(|it| AutoBlock::compile(it, &set, &access_list.exempt_networks));
         let blocks = Blocks::new(&set, auto_block.transpose()?);
+        let caps_slots = set.rules.iter().any(|it| it.counts() == Counts::InFlight);
         // The login comes first, since it may take a step out of the plan.
         let features: [Option<Arc<dyn Feature>>; 3] = [
             login.clone().map(|it| it as _),
             Metering::of(&set).map(|it| it as _),
-            InFlightCaps::of(&set).map(|it| it as _),
+            caps_slots.then(|| Arc::new(InFlightCaps) as _),
         ];
         let overload = Overload::of(&set)?;
         let needs_identity = set.rules.iter().any(CompiledRule::needs_identity);

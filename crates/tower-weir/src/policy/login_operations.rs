@@ -5,12 +5,12 @@ use std::time::Duration;
 use tower_weir_core::{Op, SurgeOp};
 
 use super::attempt::AttemptHeaders;
-use super::compiled::CompiledPolicy;
+
 use super::handle::Policy;
 use super::target::Target;
 use crate::key::digest::Subject;
 use crate::login::{DeviceClaim, LoginGuard, generation};
-use crate::model::error::{CallerError, Error, check_period};
+use crate::model::error::{Error, check_period};
 use crate::request::caller::Caller;
 use crate::rule::Audience;
 
@@ -49,10 +49,8 @@ impl Policy {
     pub async fn trust_device(&self, caller: &Caller) -> Result<AttemptHeaders, Error> {
         let policy = self.snapshot();
         let target = Target::new(&policy, caller)?;
-        let (guard, accounts) = device_owner(&policy, &target)?;
-        let reads = accounts
-            .into_iter()
-            .map(|account| guard.revocations.read(account));
+        let (guard, accounts) = device_owner(&target)?;
+        let reads = accounts.iter().map(|&it| guard.revocations.read(it));
         let reply = target.run(reads.collect()).await?;
         let mut claim = DeviceClaim::of(guard, None, &target.context);
         if let Some(claim) = &mut claim {
@@ -79,12 +77,10 @@ impl Policy {
     pub async fn revoke_devices(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
         let target = Target::new(&policy, caller)?;
-        let (guard, accounts) = device_owner(&policy, &target)?;
+        let (guard, accounts) = device_owner(&target)?;
         let budgets = target.counters(|rule| rule.audience == Audience::KnownDevices);
         let resets = budgets.map(|(rule, subject)| target.step(rule, subject, Op::Reset));
-        let revoke = accounts
-            .into_iter()
-            .map(|account| guard.revocations.revoke(account));
+        let revoke = accounts.iter().map(|&it| guard.revocations.revoke(it));
         target.run(resets.chain(revoke).collect()).await.map(drop)
     }
 }
@@ -126,7 +122,7 @@ impl Policy {
         let policy = self.snapshot();
         let watch = policy.surge_watch().ok_or_else(|| {
             let problem = "it has no surge rule: add one, or use the `adaptive-login` preset";
-            misuse(&policy, problem)
+            policy.misuse(problem)
         })?;
         let verdict = watch.ask(&policy.set, force).await?;
         Ok(SurgeStatus {
@@ -138,24 +134,15 @@ impl Policy {
 }
 
 /// Returns the policy's guard, and the subjects of the account whose devices the caller means.
-fn device_owner<'a>(
-    policy: &'a CompiledPolicy,
-    target: &Target<'_>,
-) -> Result<(&'a LoginGuard, Vec<Subject>), Error> {
+fn device_owner<'a>(target: &Target<'a>) -> Result<(&'a LoginGuard, Vec<Subject>), Error> {
+    let policy = target.policy;
     let guard = policy.login.as_deref();
     let (guard, key) = guard
         .zip(guard.and_then(LoginGuard::device_account))
-        .ok_or_else(|| misuse(policy, "it has no known devices: turn them on"))?;
+        .ok_or_else(|| policy.misuse("it has no known devices: turn them on"))?;
     let accounts: Vec<_> = policy.set.all_subjects(key, &target.context).collect();
     if accounts.is_empty() {
-        return Err(misuse(policy, "the caller names no account"));
+        return Err(policy.misuse("the caller names no account"));
     }
     Ok((guard, accounts))
-}
-
-fn misuse(policy: &CompiledPolicy, problem: &str) -> Error {
-    Error::Caller(CallerError {
-        policy: policy.set.name.clone(),
-        problem: problem.to_owned(),
-    })
 }

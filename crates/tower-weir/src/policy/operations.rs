@@ -91,7 +91,8 @@ impl Policy {
             .map(step)
             .chain(blockable.map(|subject| policy.blocks.step(subject, peek)))
             .collect();
-        let reply = target.run(target.not_empty(steps.clone())?).await?;
+        target.ensure_any(&steps)?;
+        let reply = target.run(steps.clone()).await?;
 
         let wait = |answer: Answer| wait_of(answer).map(Duration::from_micros);
         let usages = counters.iter().zip(&steps).zip(&reply.verdicts).map(
@@ -215,15 +216,11 @@ impl Policy {
         let span = check_period("for", duration)?;
         let policy = self.snapshot();
         let target = Target::new(&policy, caller)?;
-        let (subjects, ip) = target.exact_subjects();
-        let block =
-            |&subject| [Op::Reset, Op::Block { span }].map(|op| policy.blocks.step(subject, op));
-        target
-            .run(target.not_empty(subjects.iter().flat_map(block).collect())?)
-            .await?;
-        policy
-            .blocks
-            .report(EventKind::Block, subjects[0], ip, span);
+        let ((subjects, ip), blocks) = (target.exact_subjects()?, &policy.blocks);
+        let block = |&subject| [Op::Reset, Op::Block { span }].map(|op| blocks.step(subject, op));
+        let steps = subjects.iter().flat_map(block).collect();
+        target.run(steps).await?;
+        blocks.report(EventKind::Block, subjects[0], ip, span);
         Ok(())
     }
 
@@ -236,16 +233,13 @@ impl Policy {
     pub async fn unblock(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
         let target = Target::new(&policy, caller)?;
-        let (subjects, ip) = target.exact_subjects();
-        let steps = subjects
-            .iter()
-            .flat_map(|&subject| policy.blocks.lift(subject))
-            .collect();
+        let ((subjects, ip), blocks) = (target.exact_subjects()?, &policy.blocks);
         if let Some(ip) = ip.filter(|_| caller.given.is_empty()) {
-            policy.blocks.forget_offences(ip);
+            blocks.forget_offences(ip);
         }
-        target.run(target.not_empty(steps)?).await?;
-        policy.blocks.report(EventKind::Unblock, subjects[0], ip, 0);
+        let steps = subjects.iter().flat_map(|&it| blocks.lift(it)).collect();
+        target.run(steps).await?;
+        blocks.report(EventKind::Unblock, subjects[0], ip, 0);
         Ok(())
     }
 }

@@ -80,7 +80,7 @@ impl Policy {
             let limit = target.limit_to_record(rule, subject).await?;
             steps.push(Step::overdraw(rule.salt.id(subject), limit, cost));
         }
-        let steps = target.not_empty(steps)?;
+        target.ensure_any(&steps)?;
         policy.set.backend().charge(steps).await
     }
 }

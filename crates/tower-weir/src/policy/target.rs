@@ -1,8 +1,10 @@
 //! Finds the counters and blocks that an operator's keys name.
 
 use std::cmp::Reverse;
+use std::fmt::Display;
 use std::net::IpAddr;
 
+use smallvec::smallvec;
 use tower_weir_core::{CheckedRate, Counting, Limit, Op, Reply, Step, Steps};
 
 use super::compiled::CompiledPolicy;
@@ -34,15 +36,12 @@ impl<'a> Target<'a> {
             caller,
         };
         if caller.has_bad_address() {
-            return Err(target.error("the `ip` given is not an address".to_owned()));
+            return Err(target.error("the `ip` given is not an address"));
         }
         target.check_networks()?;
-        match caller
-            .given
-            .iter()
-            .find(|(name, _)| !policy.is_known_key(name))
-        {
-            Some((name, _)) => Err(target.error(format!("no rule counts by {name:?}"))),
+        let mut names = caller.given.iter().map(|(name, _)| name);
+        match names.find(|name| !policy.is_known_key(name)) {
+            Some(name) => Err(target.error(format!("no rule counts by {name:?}"))),
             None => Ok(target),
         }
     }
@@ -57,7 +56,7 @@ impl<'a> Target<'a> {
         {
             let problem = "the `ip` given is a network of many clients: give one address, or keep \
                 the network out with `deny_networks` (`deny` in the file)";
-            return Err(self.error(problem.to_owned()));
+            return Err(self.error(problem));
         }
         let subnets = caller
             .given
@@ -66,7 +65,7 @@ impl<'a> Target<'a> {
         let mut subnets = subnets.filter_map(|(_, value)| parse_network(value));
         if subnets.any(|it| subnet(it.network()) != subnet(it.broadcast())) {
             let problem = "the `subnet` given is wider than an IPv4 /24 or an IPv6 /48";
-            return Err(self.error(problem.to_owned()));
+            return Err(self.error(problem));
         }
         Ok(())
     }
@@ -199,8 +198,9 @@ impl<'a> Target<'a> {
     }
 
     /// Returns the subjects that are made of all the keys given and no other, so that a block is
-    /// never wider than what was asked for. Also returns the address, if it is part of them.
-    pub(super) fn exact_subjects(&self) -> (Vec<Subject>, Option<IpAddr>) {
+    /// never wider than what was asked for. Also returns the address, if it is part of them. It fails if
+    /// there are none.
+    pub(super) fn exact_subjects(&self) -> Result<(Vec<Subject>, Option<IpAddr>), Error> {
         let (set, caller) = (&self.policy.set, self.caller);
         let has_address = caller.ip.is_some() || caller.given.is_empty();
         let client = self.context.client.filter(|_| has_address);
@@ -230,7 +230,8 @@ impl<'a> Target<'a> {
                 subjects.extend(set.former_subject(key, &context, subject));
             }
         }
-        (subjects, context.ip())
+        self.ensure_any(&subjects)?;
+        Ok((subjects, context.ip()))
     }
 
     pub(super) fn step(&self, rule: &CompiledRule, subject: Subject, op: Op) -> Step {
@@ -243,11 +244,12 @@ impl<'a> Target<'a> {
         Step::new(rule.salt.id(subject), limit, op)
     }
 
-    pub(super) fn not_empty(&self, steps: Steps) -> Result<Steps, Error> {
-        if steps.is_empty() {
-            return Err(self.error("the keys given name no counter to act on".to_owned()));
+    /// Fails if the caller's keys have led to no steps or subjects.
+    pub(super) fn ensure_any<T>(&self, found: &[T]) -> Result<(), Error> {
+        if found.is_empty() {
+            return Err(self.error("the keys given name no counter to act on"));
         }
-        Ok(steps)
+        Ok(())
     }
 
     pub(super) async fn run(&self, steps: Steps) -> Result<Reply, Error> {
@@ -257,7 +259,8 @@ impl<'a> Target<'a> {
 
     /// Runs steps that lift locks, and waits until every instance has stopped repeating its refusals.
     pub(super) async fn lift(&self, steps: Steps) -> Result<(), Error> {
-        self.run(self.not_empty(steps)?).await?;
+        self.ensure_any(&steps)?;
+        self.run(steps).await?;
         if self.policy.login.is_some() {
             self.policy.set.backend().outwait_refusals().await;
         }
@@ -274,21 +277,17 @@ impl<'a> Target<'a> {
         let Some(spelling) = unlocks.spelling(&self.policy.set, &self.context) else {
             return Ok(None);
         };
-        let reply = self
-            .run([unlocks.read(spelling)].into_iter().collect())
-            .await?;
+        let reply = self.run(smallvec![unlocks.read(spelling)]).await?;
         let mark = reply.verdicts[0].value_mark();
         Ok((mark > 0).then_some((unlocks, spelling, mark)))
     }
 
-    pub(super) fn error(&self, problem: String) -> Error {
+    /// Returns the error of a caller who has the wrong keys. It lists the right ones.
+    pub(super) fn error(&self, problem: impl Display) -> Error {
         let mut keys: Vec<String> = Vec::new();
-        for key in
-            (self.policy.set.rules.iter().map(|rule| &rule.key)).filter(|it| **it != key::device())
-        {
-            let key = key.to_string();
-            if !keys.contains(&key) {
-                keys.push(key);
+        for rule in &self.policy.set.rules {
+            if rule.key != key::device() && !keys.contains(&rule.key.to_string()) {
+                keys.push(rule.key.to_string());
             }
         }
         let problem = format!("{problem}. Its rules count by: {}", keys.join("; "));

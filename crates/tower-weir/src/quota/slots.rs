@@ -11,7 +11,7 @@ use crate::engine::{Evaluation, RuleSet};
 use crate::lint;
 use crate::model::decision::Decision;
 use crate::request::context::RequestContext;
-use crate::rule::Counts;
+use crate::rule::{CompiledRule, Counts};
 
 /// The feature of a policy that caps requests in flight.
 pub(crate) struct InFlightCaps;
@@ -20,16 +20,6 @@ pub(crate) struct InFlightCaps;
 struct Slots {
     set: Arc<RuleSet>,
     releases: Steps,
-}
-
-impl InFlightCaps {
-    pub(crate) fn of(set: &RuleSet) -> Option<Arc<Self>> {
-        let has_caps = set
-            .rules
-            .iter()
-            .any(|rule| rule.counts() == Counts::InFlight);
-        has_caps.then(|| Arc::new(Self))
-    }
 }
 
 impl Feature for InFlightCaps {
@@ -43,15 +33,12 @@ impl Feature for InFlightCaps {
 
 impl Part for Slots {
     fn take(&mut self, evaluation: Evaluation<'_>, _: &RequestContext<'_>, _: &mut Decision) {
-        for result in evaluation.results() {
-            if result
-                .rule
-                .is_some_and(|rule| rule.counts() == Counts::InFlight)
-                && let Some(release) = result.step.undo(result.verdict)
-            {
-                self.releases.push(release);
-            }
-        }
+        let is_cap = |rule: &CompiledRule| rule.counts() == Counts::InFlight;
+        let slots = evaluation
+            .results()
+            .filter(|it| it.rule.is_some_and(is_cap));
+        let releases = slots.filter_map(|it| it.step.undo(it.verdict));
+        self.releases.extend(releases);
     }
 }
 
