@@ -1,12 +1,11 @@
 //! What a request's head already settles, before its user or its body is known.
 
-use std::sync::Arc;
-
-use tower_weir_core::{Op, Steps};
+use tower_weir_core::Op;
 
 use super::access_list::Access;
+use super::deposit::Deposit;
 use super::pipeline::Pipeline;
-use crate::engine::{Evaluation, NoReply, Plan, RuleMask, RuleResult, RuleSet};
+use crate::engine::{Evaluation, NoReply, Plan, RuleMask, RuleResult};
 use crate::request::context::RequestContext;
 use crate::response::{KnownWait, Refusal};
 use crate::rule::{CompiledRule, Counts};
@@ -49,60 +48,12 @@ pub(super) async fn charge(
         }
     };
     let evaluation = Evaluation::new(&pipeline.set, &plan, &reply);
-    let deposit = Deposit::new(pipeline, evaluation, |_| true);
+    let deposit = Deposit::new(&pipeline.set, evaluation, |_| true);
     match refuse_if_final(pipeline, evaluation, context) {
         Ok(()) => Ok(deposit),
         Err(refusal) => {
             deposit.refund().await;
             Err(refusal)
-        }
-    }
-}
-
-/// Charges that may have to be given back. Each stays charged if this is dropped, as when the client
-/// hangs up.
-pub(super) struct Deposit {
-    set: Arc<RuleSet>,
-    refunds: Steps,
-    /// The refunds of what the local fallback took, because the store had failed.
-    fallback_refunds: Steps,
-}
-
-impl Deposit {
-    /// Returns what the plain rates have charged. Each feature gives back its own.
-    pub(super) fn of_rates(pipeline: &Pipeline, evaluation: Evaluation<'_>) -> Self {
-        let is_plain = |rule: &CompiledRule| rule.requests().is_some() && !rule.is_settled();
-        Self::new(pipeline, evaluation, |result| {
-            result.rule.is_some_and(is_plain)
-        })
-    }
-
-    fn new(
-        pipeline: &Pipeline,
-        evaluation: Evaluation<'_>,
-        is_wanted: impl Fn(RuleResult<'_>) -> bool,
-    ) -> Self {
-        let refunds = |of_fallback: bool| {
-            let results = evaluation
-                .results()
-                .filter(|it| is_wanted(*it) && evaluation.is_from_fallback(*it) == of_fallback);
-            let refunds = results.filter_map(|it| it.step.undo(it.verdict));
-            refunds
-                .map(|step| step.of_charge_at(evaluation.reply.now))
-                .collect()
-        };
-        Self {
-            set: Arc::clone(&pipeline.set),
-            refunds: refunds(false),
-            fallback_refunds: refunds(true),
-        }
-    }
-
-    /// Gives the charges back, so that the request can be decided all or nothing.
-    pub(super) async fn refund(self) {
-        let backend = self.set.backend();
-        if let Some(refunding) = backend.settle_costs(self.refunds, &self.fallback_refunds) {
-            refunding.await;
         }
     }
 }

@@ -8,7 +8,8 @@ use tokio::time::timeout;
 
 use super::access_list::Access;
 use super::body::RequestBody;
-use super::head::{self, Deposit};
+use super::deposit::Deposit;
+use super::head;
 use super::pending::Pending;
 use crate::engine::{Admission, Evaluation, Fault, Plan, RuleMask, report};
 use crate::model::identity::Identity;
@@ -58,7 +59,7 @@ pub(super) async fn charge_address(
     report::rules_checked(evaluation, RequestResult::Allowed);
     let admission = evaluation.admission(&context);
     if let Some(deposits) = &mut pending.deposits {
-        deposits.push(Deposit::of_rates(pipeline, evaluation));
+        deposits.push(Deposit::of_rates(&pipeline.set, evaluation));
     }
     pending.rules = pending.rules.without(rules);
     Ok(admission)

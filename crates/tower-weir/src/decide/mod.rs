@@ -16,6 +16,7 @@
 mod access_list;
 mod body;
 mod decider;
+mod deposit;
 mod feature;
 mod head;
 mod identify;
@@ -33,6 +34,7 @@ mod upgrade;
 pub(crate) use self::access_list::AccessSettings;
 pub(crate) use self::body::{BodyKeys, RequestBody};
 pub(crate) use self::decider::Decider;
+pub(crate) use self::deposit::Deposit;
 pub(crate) use self::feature::{
     Check, Claim, End, Feature, Gate, Part, Review, Settled, Verifying, Work,
 };

@@ -8,8 +8,9 @@ use tokio::time::Instant;
 use tower_weir_core::{Answer, micros};
 
 use super::access_list::Access;
+use super::deposit::Deposit;
 use super::feature::{Claim, Part, Review};
-use super::head::{self, Deposit};
+use super::head;
 use super::patience::Patience;
 use super::pipeline::Pipeline;
 use super::tail::{Closing, Tail};
@@ -163,7 +164,7 @@ impl Pending {
         let evaluation = Evaluation::new(set, plan, &reply);
         pipeline.refuse_if_due(evaluation, &context)?;
         if let Some(deposits) = &mut self.deposits {
-            deposits.push(Deposit::of_rates(pipeline, evaluation));
+            deposits.push(Deposit::of_rates(set, evaluation));
         }
         let mut admission = evaluation.admission(&context);
         for part in &mut parts {

@@ -18,7 +18,7 @@ use super::revocation::generation;
 use super::scope::Route;
 use super::steps::{self, OwnSteps};
 use super::{refund, tightening};
-use crate::decide::{Claim, End, Feature, Part, Review, Settled, Verifying, Waiter, Work};
+use crate::decide::{Claim, Deposit, End, Feature, Part, Review, Settled, Verifying, Waiter, Work};
 use crate::engine::{Evaluation, Place, Plan, RuleMask, RuleSet};
 use crate::model::decision::Decision;
 use crate::request::context::{Mode, RequestContext};
@@ -38,7 +38,7 @@ struct LoginAttempt {
     /// The [mark](super::unlocks) of the name's spelling, or zero unless it is known to be unlocked.
     unlock_mark: u64,
     /// What goes back to the account unless the request passes its challenge, or is due none.
-    refund: Steps,
+    refund: Option<Deposit>,
     life: Life,
 }
 
@@ -73,7 +73,7 @@ impl Feature for LoginGuard {
             circumstances: Circumstances::of(&self, context),
             device: DeviceClaim::of(&self, route, context).filter(|_| is_attempt),
             unlock_mark: 0,
-            refund: Steps::new(),
+            refund: None,
             life: Life::Asking(Asking::default()),
             guard: self,
         })
@@ -147,7 +147,7 @@ impl Part for LoginAttempt {
             return Review::AskAgain;
         }
         if self.guard.settings.verifier.is_some() {
-            self.refund = refund::of_challenge(evaluation, context);
+            self.refund = refund::of_challenge(&self.guard.set, evaluation, context);
         }
         Review::Accept
     }
@@ -164,9 +164,9 @@ impl Part for LoginAttempt {
             self.life = Life::Reserved(reservations);
         }
         if !decision.challenge_due {
-            self.refund.clear();
+            self.refund = None;
         } else if tightening::refusal(self.guard.tightened_rules, evaluation).is_some() {
-            self.refund = refund::of_challenge(evaluation, context);
+            self.refund = refund::of_challenge(&self.guard.set, evaluation, context);
         }
     }
 
@@ -186,8 +186,8 @@ impl Part for LoginAttempt {
             if !circumstances.has_passed_challenge
                 && let Err(refusal) = challenges.verify(set, context, is_surging).await
             {
-                if !refund.is_empty() {
-                    set.backend().amend(mem::take(refund)).await;
+                if let Some(deposit) = refund.take() {
+                    deposit.refund().await;
                 }
                 if let Some(reservations) = life.end(Ending::Unchecked) {
                     reservations.settle().await;
@@ -195,7 +195,7 @@ impl Part for LoginAttempt {
                 return Err(refusal);
             }
             circumstances.has_passed_challenge = true;
-            refund.clear();
+            *refund = None;
             Ok(())
         }))
     }
@@ -286,9 +286,7 @@ impl LoginAttempt {
 /// A client can also avoid a challenge by hanging up or by sending a bad request.
 impl Drop for LoginAttempt {
     fn drop(&mut self) {
-        if !self.refund.is_empty() {
-            self.guard.set.backend().send(mem::take(&mut self.refund));
-        }
+        drop(self.refund.take().map(Deposit::refund));
     }
 }
 

@@ -1,18 +1,23 @@
 //! Keeps a stranger who passes no challenge from using up an account's requests, and a person who is
 //! challenged from paying twice.
 
-use http::StatusCode;
-use tower_weir_core::Steps;
+use std::sync::Arc;
 
-use crate::engine::{Evaluation, RuleMask};
+use http::StatusCode;
+
+use crate::decide::Deposit;
+use crate::engine::{Evaluation, RuleMask, RuleSet};
 use crate::request::context::RequestContext;
 use crate::rule::{CompiledRule, Counts};
 
-/// Returns the steps that refund what a request was charged under an account's name, and under the
-/// rules that refund a 403.
+/// Returns what a request was charged under an account's name, and under the rules that refund a 403.
 ///
 /// Nothing is refunded unless the request stays charged to its address, so that it is never free.
-pub(super) fn of_challenge(evaluation: Evaluation<'_>, context: &RequestContext<'_>) -> Steps {
+pub(super) fn of_challenge(
+    set: &Arc<RuleSet>,
+    evaluation: Evaluation<'_>,
+    context: &RequestContext<'_>,
+) -> Option<Deposit> {
     // A meter's reservation is refunded with the request's other charges.
     let is_plain = |rule: &CompiledRule| {
         rule.counts() == Counts::Requests && rule.meter().is_none() && !rule.shadow
@@ -22,21 +27,16 @@ pub(super) fn of_challenge(evaluation: Evaluation<'_>, context: &RequestContext<
         requests.is_some_and(|it| it.refund_on.contains(StatusCode::FORBIDDEN))
     };
     // These may have been charged before the app's identifier ran, and so be in no step of this plan.
-    let by_address = evaluation.set.select(|rule| {
+    let by_address = set.select(|rule| {
         is_plain(rule) && rule.key.reads_address() && !rule.by_account && rule.applies(context)
     });
     let by_address = by_address.without(evaluation.plan.missing);
     if by_address == RuleMask::NONE || evaluation.longest_refusal().is_some() {
-        return Steps::new();
+        return None;
     }
-    let stays_charged = by_address.without(evaluation.set.select(refunds_403)) != RuleMask::NONE;
+    let stays_charged = by_address.without(set.select(refunds_403)) != RuleMask::NONE;
     let is_refunded = |rule: &CompiledRule| {
         is_plain(rule) && (rule.by_account || (stays_charged && refunds_403(rule)))
     };
-    evaluation
-        .results()
-        .filter(|it| it.rule.is_some_and(is_refunded))
-        .filter_map(|it| it.step.undo(it.verdict))
-        .map(|step| step.of_charge_at(evaluation.reply.now))
-        .collect()
+    Some(Deposit::new(set, evaluation, is_refunded))
 }
