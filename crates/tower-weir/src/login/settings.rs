@@ -50,7 +50,7 @@ impl LoginSettings {
 
     /// Returns the first setting that needs a secret which all instances share.
     pub(super) fn needing_secret(&self) -> Option<&'static str> {
-        let signs_challenges = self.verifier.as_ref().is_some_and(Verifier::needs_secret);
+        let signs_challenges = self.verifier.as_ref().is_some_and(|it| it.needs_secret);
         if self.devices.is_some() {
             Some("known_devices")
         } else if signs_challenges {

@@ -7,12 +7,12 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tower_weir_core::SECOND;
 
-use super::provider::{ChallengeAnswer, Checked, Checker, Occasion, Provider};
+use super::checker::{ChallengeAnswer, Checked, Checker, Occasion};
 use super::puzzle::{Answer, Puzzle};
 use super::verifier::Verifier;
 use crate::key;
 use crate::model::error::BuildErrorKind::OutOfRange;
-use crate::model::error::{BuildError, ensure};
+use crate::model::error::ensure;
 
 const USUAL_WORK: u64 = 16_000_000;
 const SURGE_FACTOR: u64 = 4;
@@ -65,29 +65,23 @@ impl Default for Altcha {
 
 impl From<Altcha> for Verifier {
     fn from(altcha: Altcha) -> Self {
-        // Twice the lifetime leaves room for the instances' and the regions' clocks to differ.
-        Self::from_provider(key::field("altcha"), altcha, 2 * LIFETIME)
-    }
-}
-
-impl Provider for Altcha {
-    fn open(&self, _: bool) -> Result<Box<dyn Checker>, BuildError> {
-        let fits = (1_000..=1_000_000_000).contains(&self.work);
-        let problem = "use 1,000 to 1,000,000,000 iterations";
-        ensure(fits, OutOfRange, "challenge.work", problem)?;
-        Ok(Box::new(self.clone()))
-    }
-
-    fn describe(&self) -> Option<String> {
-        Some(format!(
+        let description = format!(
             "A challenge is ALTCHA's proof of work, of {} iterations, or {SURGE_FACTOR} times as many in a \
              surge. It puts a price on each guess, and does not stop an attacker who pays it",
-            self.work
-        ))
-    }
-
-    fn needs_secret(&self) -> bool {
-        true
+            altcha.work
+        );
+        let open = move |_| {
+            let fits = (1_000..=1_000_000_000).contains(&altcha.work);
+            let problem = "use 1,000 to 1,000,000,000 iterations";
+            ensure(fits, OutOfRange, "challenge.work", problem)?;
+            Ok(Box::new(altcha.clone()) as _)
+        };
+        Self {
+            description: Some(description),
+            needs_secret: true,
+            // Twice the lifetime leaves room for the instances' and the regions' clocks to differ.
+            ..Self::opened_by(key::field("altcha"), 2 * LIFETIME, open)
+        }
     }
 }
 

@@ -1,13 +1,13 @@
 //! Challenges, such as a proof of work or a CAPTCHA.
 //!
-//! A [`Verifier`] names a [provider], which sets challenges and checks answers. [`Challenges`] does what
+//! A [`Verifier`] opens a [checker], which sets challenges and checks answers. [`Challenges`] does what
 //! is the same for all of them: it finds the answer, bounds the time, and [spends](spent) the answer.
 
 #[cfg(feature = "altcha")]
 mod altcha;
 #[cfg(feature = "captcha")]
 mod captcha;
-mod provider;
+mod checker;
 #[cfg(feature = "altcha")]
 mod puzzle;
 #[cfg(feature = "captcha")]
@@ -19,8 +19,8 @@ mod verifier;
 pub use self::altcha::Altcha;
 #[cfg(feature = "captcha")]
 pub use self::captcha::Captcha;
-pub use self::provider::ChallengeAnswer;
-use self::provider::{Checker, Occasion, Slots};
+pub use self::checker::ChallengeAnswer;
+use self::checker::{Checker, Occasion, Slots};
 use self::spent::SpentAnswers;
 pub use self::verifier::Verifier;
 use super::scope;
@@ -64,7 +64,7 @@ impl Challenges {
             .map(|rule| &rule.key)
             .min_by_key(|key| key.reads_address());
         let mut surges = set.rules.iter().filter(|it| it.counts() == Counts::Surge);
-        let checker = verifier.provider.open(is_administrative)?;
+        let checker = (verifier.open)(is_administrative)?;
         let salt = secret.salt(&[&set.name, "challenges"]);
         let seed = salt.digest(&[]).map(u64::to_le_bytes);
         Ok(Self {
@@ -83,7 +83,7 @@ impl Challenges {
     }
 
     /// Spends the request's answer, if it is right and has not been used. Otherwise this returns the
-    /// 403, with a new challenge if the provider sets its own.
+    /// 403, with a new challenge if the checker sets its own.
     pub(super) async fn verify(
         &self,
         set: &RuleSet,

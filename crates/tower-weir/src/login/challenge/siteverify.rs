@@ -17,7 +17,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use serde::Deserialize;
 
 use super::captcha::{Captcha, Vendor};
-use super::provider::{BoxError, ChallengeAnswer, Checked, Checker, Occasion, Provider};
+use super::checker::{BoxError, ChallengeAnswer, Checked, Checker, Occasion};
 use super::spent::id_of_token;
 use super::verifier::Verifier;
 use crate::key;
@@ -66,11 +66,16 @@ impl From<Captcha> for Verifier {
             Vendor::Hcaptcha => "h-captcha-response",
             Vendor::Recaptcha => "g-recaptcha-response",
         };
-        Self::from_provider(key::field(field), captcha, SPENT_FOR)
+        let description = captcha.in_words();
+        let open = move |is_administrative| captcha.open(is_administrative);
+        Self {
+            description,
+            ..Self::opened_by(key::field(field), SPENT_FOR, open)
+        }
     }
 }
 
-impl Provider for Captcha {
+impl Captcha {
     fn open(&self, is_administrative: bool) -> Result<Box<dyn Checker>, BuildError> {
         self.check()?;
         let mut siteverify = Siteverify {
@@ -84,10 +89,6 @@ impl Provider for Captcha {
             siteverify.connect(&(self.secret)()?)?;
         }
         Ok(Box::new(siteverify))
-    }
-
-    fn describe(&self) -> Option<String> {
-        self.in_words()
     }
 }
 

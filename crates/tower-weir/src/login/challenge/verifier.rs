@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::provider::{BoxError, ChallengeAnswer, Checked, Checker, Occasion, Provider};
+use super::checker::{BoxError, ChallengeAnswer, Checked, Checker, Occasion};
 use super::spent::id_of_token;
 use crate::key::{self, Key};
 use crate::model::callback::Callback;
@@ -15,6 +15,10 @@ use crate::model::error::BuildError;
 const HEADER: &str = "weir-challenge";
 /// Weir cannot know when the app's own tokens expire.
 const OWN_SPENT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Checks a challenge's settings, and puts them to work for one policy. It is told whether that policy is
+/// administrative, and so checks no answers.
+type Open = dyn Fn(bool) -> Result<Box<dyn Checker>, BuildError> + Send + Sync;
 
 /// Checks the answers to a policy's challenges.
 ///
@@ -31,7 +35,11 @@ const OWN_SPENT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 pub struct Verifier {
     pub(crate) token: Key,
     pub(super) timeout: Duration,
-    pub(super) provider: Arc<dyn Provider>,
+    pub(super) open: Callback<Open>,
+    /// What the challenge is, in a sentence, if Weir knows.
+    pub(super) description: Option<String>,
+    /// Whether challenges are signed with the limiter's secret.
+    pub(in crate::login) needs_secret: bool,
     /// How long an answer stays spent. It must expire before then.
     pub(super) spent_for: Duration,
     /// What an error calls this setting.
@@ -63,14 +71,11 @@ impl Verifier {
         Fut: Future<Output = Result<bool, E>> + Send + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        let hook = move |answer: ChallengeAnswer| -> BoxFuture<'static, Result<bool, BoxError>> {
-            let verdict = verify(answer);
-            Box::pin(async move { verdict.await.map_err(Into::into) })
-        };
-        let hook: Hook = Callback(Arc::new(hook));
+        let verify = Arc::new(verify);
+        let open = move |_| Ok(Box::new(Hook(Arc::clone(&verify))) as _);
         Self {
             setting: "verifier",
-            ..Self::from_provider(token, hook, OWN_SPENT_FOR)
+            ..Self::opened_by(token, OWN_SPENT_FOR, open)
         }
     }
 
@@ -80,10 +85,10 @@ impl Verifier {
         self
     }
 
-    pub(super) fn from_provider(
+    pub(super) fn opened_by(
         token: Key,
-        provider: impl Provider + 'static,
         spent_for: Duration,
+        open: impl Fn(bool) -> Result<Box<dyn Checker>, BuildError> + Send + Sync + 'static,
     ) -> Self {
         Self {
             // The header comes first, since a body such as gRPC's has no readable field. It stands in
@@ -94,36 +99,29 @@ impl Verifier {
                 token
             },
             timeout: Duration::from_secs(5),
-            provider: Arc::new(provider),
+            open: Callback(Arc::new(open)),
+            description: None,
+            needs_secret: false,
             spent_for,
             setting: "challenge",
         }
     }
 
-    pub(in crate::login) fn needs_secret(&self) -> bool {
-        self.provider.needs_secret()
-    }
-
     pub(in crate::login) fn describe(&self) -> impl Iterator<Item = String> {
         let answer = format!("A challenge is answered in {}", self.token);
-        self.provider.describe().into_iter().chain([answer])
+        self.description.clone().into_iter().chain([answer])
     }
 }
 
-type Hook =
-    Callback<dyn Fn(ChallengeAnswer) -> BoxFuture<'static, Result<bool, BoxError>> + Send + Sync>;
+/// The app's own function.
+struct Hook<F>(Arc<F>);
 
-impl Provider for Hook {
-    fn open(&self, _: bool) -> Result<Box<dyn Checker>, BuildError> {
-        Ok(Box::new(self.clone()))
-    }
-
-    fn describe(&self) -> Option<String> {
-        None
-    }
-}
-
-impl Checker for Hook {
+impl<F, Fut, E> Checker for Hook<F>
+where
+    F: Fn(ChallengeAnswer) -> Fut + Send + Sync,
+    Fut: Future<Output = Result<bool, E>> + Send,
+    E: Into<BoxError>,
+{
     fn check<'a>(
         &'a self,
         answer: ChallengeAnswer,
@@ -132,7 +130,7 @@ impl Checker for Hook {
         Box::pin(async move {
             let _slot = occasion.slots.take().await?;
             let id = id_of_token(answer.token());
-            Ok((self.0)(answer).await?.then_some(id))
+            Ok((self.0)(answer).await.map_err(Into::into)?.then_some(id))
         })
     }
 }

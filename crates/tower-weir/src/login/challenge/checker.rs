@@ -9,8 +9,6 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tower_weir_core::Micros;
 
-use crate::model::error::BuildError;
-
 /// How many calls to a service can run at once, for one policy.
 const MOST_CALLS: usize = 128;
 const MOST_WAITING: usize = 1_024;
@@ -21,21 +19,7 @@ pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// An error is the fault of the service or the set-up, and is logged.
 pub(super) type Checked = Result<Option<String>, BoxError>;
 
-/// The settings of one kind of challenge.
-pub(super) trait Provider: fmt::Debug + Send + Sync {
-    /// Checks the settings, and puts them to work for one policy. An administrative one is a tool's,
-    /// and checks no answers.
-    fn open(&self, is_administrative: bool) -> Result<Box<dyn Checker>, BuildError>;
-
-    /// Says in a sentence what the challenge is, if Weir knows.
-    fn describe(&self) -> Option<String>;
-
-    /// Returns whether challenges are signed with the limiter's secret.
-    fn needs_secret(&self) -> bool {
-        false
-    }
-}
-
+/// One kind of challenge, at work for one policy.
 pub(super) trait Checker: Send + Sync {
     /// Returns a new challenge as JSON, unless the client gets its challenges elsewhere.
     fn issue(&self, _occasion: Occasion<'_>) -> Option<String> {
@@ -58,7 +42,7 @@ pub(super) trait Checker: Send + Sync {
 #[derive(Clone, Copy)]
 #[cfg_attr(
     not(all(feature = "altcha", feature = "captcha")),
-    allow(dead_code, reason = "only the built-in providers read all of it")
+    allow(dead_code, reason = "only the built-in checkers read all of it")
 )]
 pub(super) struct Occasion<'a> {
     /// The account's folded name, framed. It is empty if there is none.
