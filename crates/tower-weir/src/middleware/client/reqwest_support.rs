@@ -28,9 +28,9 @@ where
             Ok(head) => head,
             Err(error) => return Box::pin(async { Err(error) }),
         };
-        let (call, mut inner) = self.prepare(head);
+        let (layer, mut inner) = self.take_ready();
         let send = async move { into_http(inner.call(request).await.map_err(Into::into)?) };
-        Box::pin(async move { Ok(call.run(send).await?.map(Body::wrap).into()) })
+        Box::pin(async move { Ok(layer.run(head, send).await?.map(Body::wrap).into()) })
     }
 }
 

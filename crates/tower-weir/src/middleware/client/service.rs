@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
 use http::request::Parts;
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 use tower_weir_core::{MAX_PERIOD, micros};
@@ -75,56 +75,42 @@ where
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (head, body) = request.into_parts();
-        let (call, mut inner) = self.prepare(head.clone());
-        let request = Request::from_parts(head, body);
-        Box::pin(call.run(async move { inner.call(request).await.map_err(Into::into) }))
+        let request = Request::from_parts(head.clone(), body);
+        let (layer, mut inner) = self.take_ready();
+        let send = async move { inner.call(request).await.map_err(Into::into) };
+        Box::pin(layer.run(head, send))
     }
 }
 
 impl<S: Clone> ClientRateLimit<S> {
-    /// Returns the call with this head, and the client that was made ready for it.
-    pub(super) fn prepare(&mut self, head: Parts) -> (OutgoingRequest, S) {
-        let host = head.uri.authority().map_or("", |it| it.as_str());
-        let given: Caller = head.extensions.get().cloned().unwrap_or_default();
-        let call = OutgoingRequest {
-            layer: self.layer.clone(),
-            method: head.method.clone(),
-            host: (host.rsplit('@').next().unwrap_or(host)).to_ascii_lowercase(),
-            caller: Caller {
-                parts: Some(Arc::new(head)),
-                is_outgoing: true,
-                ..given
-            },
-        };
+    /// Returns the client that was made ready with its layer, and leaves a clone in its place.
+    pub(super) fn take_ready(&mut self) -> (ClientRateLimitLayer, S) {
         let clone = self.inner.clone();
-        (call, mem::replace(&mut self.inner, clone))
+        (self.layer.clone(), mem::replace(&mut self.inner, clone))
     }
 }
 
-/// One outgoing request.
-pub(super) struct OutgoingRequest {
-    layer: ClientRateLimitLayer,
-    caller: Caller,
-    method: Method,
-    host: String,
-}
-
-impl OutgoingRequest {
-    /// Waits for quota, awaits `send`, and settles the call by its response.
+impl ClientRateLimitLayer {
+    /// Waits for quota for the `request`, awaits `send`, and settles the call by its response.
     pub(super) async fn run<B>(
         self,
+        request: Parts,
         send: impl Future<Output = Result<Response<B>, BoxError>>,
     ) -> Result<Response<ResponseBody<B>>, BoxError> {
+        let host = request.uri.authority().map_or("", |it| it.as_str());
+        let host = host.rsplit('@').next().unwrap_or(host).to_ascii_lowercase();
+        let method = request.method.clone();
+        let mut caller: Caller = request.extensions.get().cloned().unwrap_or_default();
+        (caller.parts, caller.is_outgoing) = (Some(Arc::new(request)), true);
         let destination = Destination {
-            host: Some(self.host.clone()),
-            last_response: Arc::clone(&self.layer.last_response),
+            host: Some(host.clone()),
+            last_response: Arc::clone(&self.last_response),
         };
-        let admitted =
-            self.layer
-                .policy
-                .wait_for_permit(&self.caller, destination, self.layer.max_wait);
+        let admitted = self
+            .policy
+            .wait_for_permit(&caller, destination, self.max_wait);
         let (_, mut permit) = admitted.await.map_err(into_error)?;
-        permit.begin(Work::Call(&self.method));
+        permit.begin(Work::Call(&method));
         let (mut head, body) = match send.await {
             Ok(response) => response.into_parts(),
             Err(error) => {
@@ -133,23 +119,23 @@ impl OutgoingRequest {
             }
         };
         // The pause comes before the slots are freed, since that lets the next call go.
-        self.pause_if_asked(&head);
+        self.pause_if_asked(&caller, &host, &head);
         let finished = permit.finish(End::UpstreamResponse(&mut head)).await;
         let body = ResponseBody::inner(body, finished.tail);
         Ok(Response::from_parts(head, body))
     }
 
-    fn pause_if_asked(&self, response: &http::response::Parts) {
-        let policy = self.layer.policy.snapshot();
+    fn pause_if_asked(&self, caller: &Caller, host: &str, response: &http::response::Parts) {
+        let policy = self.policy.snapshot();
         let set = &policy.set;
         let now = UNIX_EPOCH + Duration::from_micros(set.backend().now());
-        let pause = requested_pause(response, now, self.layer.max_pause);
+        let pause = requested_pause(response, now, self.max_pause);
         if pause.is_zero() {
             return;
         }
         tracing::debug!(policy = set.name, ?pause, "the upstream asked for a pause");
-        let context = RequestContext::of_caller(&set.limiter.request, &self.caller);
-        let pauses = Pauses::new(set, &context, Some(&self.host));
+        let context = RequestContext::of_caller(&set.limiter.request, caller);
+        let pauses = Pauses::new(set, &context, Some(host));
         let step = pauses.start(micros(pause).min(MAX_PERIOD));
         set.backend().send([step].into_iter().collect());
     }
