@@ -101,13 +101,8 @@ impl KnownDevices {
         }
         for rule in budgets {
             let fresh = rules.iter().all(|other| *other.name != rule.name);
-            ensure(
-                fresh,
-                Repeated,
-                "name",
-                "known devices use this name: rename the rule",
-            )
-            .map_err(|error| error.in_rule(&rule.name))?;
+            let problem = "known devices use this name: rename the rule";
+            ensure(fresh, Repeated, "name", problem).map_err(|error| error.in_rule(&rule.name))?;
             let mut rule = CompiledRule::new(rule.count_failures(), environment)?;
             (rule.audience, rule.methods) = (Audience::KnownDevices, methods.clone());
             rules.push(rule);
@@ -153,35 +148,19 @@ impl KnownDevices {
 
     fn check_settings(&self, rules: &[CompiledRule]) -> Result<(), BuildError> {
         self.account.validate()?;
-        let problem = format!(
-            "{:?} is not a cookie's name: use letters, digits, `-` and `_`",
-            self.cookie
-        );
-        ensure(
-            key::is_token(&self.cookie),
-            Malformed,
-            "known_devices.cookie",
-            problem,
-        )?;
-        let name = self.cookie.to_ascii_lowercase();
+        let (name, setting) = (&self.cookie, "known_devices.cookie");
+        let problem = format!("{name:?} is not a cookie's name: use letters, digits, `-` and `_`");
+        ensure(key::is_token(name), Malformed, setting, problem)?;
+        let name = name.to_ascii_lowercase();
         let needs_https = ["__host-", "__http-", "__secure-"]
             .iter()
             .any(|prefix| name.starts_with(prefix));
         let problem =
             "browsers reject a cookie with this prefix over plain HTTP: remove the prefix";
-        ensure(
-            self.secure || !needs_https,
-            Contradictory,
-            "known_devices.cookie",
-            problem,
-        )?;
-        let lifetime = check_period("known_devices.lifetime", self.lifetime)?;
-        ensure(
-            lifetime >= SECOND,
-            OutOfRange,
-            "known_devices.lifetime",
-            "use 1 s to 400 days",
-        )?;
+        ensure(self.secure || !needs_https, Contradictory, setting, problem)?;
+        let setting = "known_devices.lifetime";
+        let fits = check_period(setting, self.lifetime)? >= SECOND;
+        ensure(fits, OutOfRange, setting, "use 1 s to 400 days")?;
         let counts_failures = rules.iter().any(|rule| rule.counts() == Counts::Failures);
         let problem = "no rule counts failures, so there is no lock to spare a device: remove it";
         ensure(counts_failures, Contradictory, "known_devices", problem)
@@ -190,18 +169,15 @@ impl KnownDevices {
 
 /// Returns the methods whose failures some rule counts, or an empty list for all methods.
 fn guarded_methods(rules: &[CompiledRule]) -> Vec<Method> {
-    let guards = || {
-        rules
-            .iter()
-            .filter(|rule| rule.counts() == Counts::Failures)
-    };
-    if guards().any(|rule| rule.methods.is_empty()) {
-        return Vec::new();
-    }
     let mut methods = Vec::new();
-    for method in guards().flat_map(|rule| &rule.methods) {
-        if !methods.contains(method) {
-            methods.push(method.clone());
+    for rule in rules.iter().filter(|it| it.counts() == Counts::Failures) {
+        if rule.methods.is_empty() {
+            return Vec::new();
+        }
+        for method in &rule.methods {
+            if !methods.contains(method) {
+                methods.push(method.clone());
+            }
         }
     }
     methods

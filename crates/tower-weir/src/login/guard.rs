@@ -57,13 +57,11 @@ impl LoginGuard {
         keys: Option<&Arc<DeviceKeys>>,
         is_administrative: bool,
     ) -> Result<Option<Arc<Self>>, BuildError> {
-        settings.check(set)?;
-        let surge = SurgeWatch::of(set)?;
         let failure_rules = set.select(|rule| rule.counts() == Counts::Failures);
-        if failure_rules == RuleMask::NONE
-            && !settings.sets_challenges()
-            && settings.min_response_time.is_none()
-        {
+        let counts_failures = failure_rules != RuleMask::NONE;
+        settings.check(set, counts_failures)?;
+        let surge = SurgeWatch::of(set, counts_failures)?;
+        if !counts_failures && !settings.sets_challenges() && settings.min_response_time.is_none() {
             return Ok(None);
         }
         let by_account_alone = set

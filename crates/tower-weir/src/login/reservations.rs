@@ -74,27 +74,20 @@ impl Reservations {
         };
         let holds: Vec<Hold> = evaluation.results().filter_map(hold).collect();
         let password = steps.password.and_then(|place| evaluation.result(place));
-        let rules = evaluation.plan.rules(&guard.set);
+        let mut rules = evaluation.plan.rules(&guard.set).into_iter();
+        let passwords = guard.wrong_passwords.as_ref();
+        let surge = guard.surge.as_ref().zip(steps.markers);
         Self {
             guard: Arc::clone(guard),
             client_ip: context.ip(),
             ending: Ending::Abandoned,
-            is_enforced: rules
-                .iter()
-                .any(|(_, rule)| rule.counts() == Counts::Failures && !rule.shadow),
-            lacks_password: guard
-                .wrong_passwords
-                .as_ref()
-                .is_some_and(|it| it.is_missing(context)),
+            is_enforced: rules.any(|(_, rule)| rule.counts() == Counts::Failures && !rule.shadow),
+            lacks_password: passwords.is_some_and(|it| it.is_missing(context)),
             is_repeat: password.is_some_and(|result| result.verdict.value_mark() > 0),
             events: holds
                 .first()
                 .and_then(|_| AttemptEvents::of(guard, evaluation, context)),
-            surge: guard
-                .surge
-                .as_ref()
-                .zip(steps.markers)
-                .and_then(|(it, markers)| it.sample(evaluation, markers)),
+            surge: surge.and_then(|(it, markers)| it.sample(evaluation, markers)),
             password: password.map(|result| result.step.clone()),
             holds,
         }

@@ -12,7 +12,6 @@ use crate::model::display::{Span, counted};
 use crate::model::error::BuildErrorKind::{Contradictory, OutOfRange};
 use crate::model::error::{BuildError, check_period, ensure};
 use crate::model::outcome::Outcome;
-use crate::rule::Counts;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct LoginSettings {
@@ -61,19 +60,13 @@ impl LoginSettings {
     }
 
     /// Checks that each setting is in range, and that the policy's rules give it something to do.
-    pub(super) fn check(&self, set: &RuleSet) -> Result<(), BuildError> {
+    pub(super) fn check(&self, set: &RuleSet, counts_failures: bool) -> Result<(), BuildError> {
         if let Some(least) = self.min_response_time {
             check_period("min_response_time", least)?;
         }
-        if self.verifier.is_some() {
-            let problem = "the policy also says that its handler sets challenges: remove one";
-            ensure(
-                !self.handler_sets_challenges,
-                Contradictory,
-                "challenge",
-                problem,
-            )?;
-        }
+        let has_both = self.verifier.is_some() && self.handler_sets_challenges;
+        let problem = "the policy also says that its handler sets challenges: remove one";
+        ensure(!has_both, Contradictory, "challenge", problem)?;
         if self.sets_challenges() {
             let challenges = set.rules.iter().any(|rule| rule.challenge_after.is_some());
             let problem = "no rule ever sets a challenge: give one `challenge_after`";
@@ -89,22 +82,17 @@ impl LoginSettings {
             problem,
         )?;
 
-        let counts_failures = set
-            .rules
-            .iter()
-            .any(|rule| rule.counts() == Counts::Failures);
         let needing_failures = [
             ("password", self.password.is_some()),
             ("outcomes", !self.outcomes.is_empty()),
             ("report_attempts", self.reports_attempts),
             ("report_success_after", self.report_success_after.is_some()),
         ];
-        needing_failures
-            .into_iter()
-            .try_for_each(|(setting, is_set)| {
-                let problem = "no rule counts failures, so it has no effect: remove it";
-                ensure(!is_set || counts_failures, Contradictory, setting, problem)
-            })
+        let problem = "no rule counts failures, so it has no effect: remove it";
+        for (setting, is_set) in needing_failures {
+            ensure(!is_set || counts_failures, Contradictory, setting, problem)?;
+        }
+        Ok(())
     }
 
     /// Describes each setting in a sentence.

@@ -38,10 +38,7 @@ impl OwnSteps {
         let doubted_route = route.filter(|_| guard.settings.declares_success());
         let surge = guard.surge.as_ref();
         let markers = surge.and_then(|it| it.add_steps(plan, set, doubted_route, context));
-        let unlock = guard
-            .unlocks
-            .as_ref()
-            .and_then(|it| add_unlock(plan, guard, it, unlock_mark, context));
+        let unlock = add_unlock(plan, guard, unlock_mark, context);
         scope::tag_values(plan, set, route, context);
         let passwords = guard
             .wrong_passwords
@@ -66,10 +63,10 @@ impl OwnSteps {
 fn add_unlock(
     plan: &mut Plan,
     guard: &LoginGuard,
-    unlocks: &Unlocks,
     mark: u64,
     context: &RequestContext<'_>,
 ) -> Option<Place> {
+    let unlocks = guard.unlocks.as_ref()?;
     let mut covered = plan.rules(&guard.set);
     covered.retain(|(_, rule)| Unlocks::covers(rule));
     let spelling = covered

@@ -63,7 +63,7 @@ pub(super) struct Sample {
 
 impl SurgeWatch {
     /// Returns the watch, or `None` if the policy has no surge rule.
-    pub(crate) fn of(set: &RuleSet) -> Result<Option<Self>, BuildError> {
+    pub(super) fn of(set: &RuleSet, counts_failures: bool) -> Result<Option<Self>, BuildError> {
         let rules = set.rules.iter().zip(0..);
         let mut surges = rules.filter(|(rule, _)| rule.counts() == Counts::Surge);
         let Some((rule, index)) = surges.next() else {
@@ -72,7 +72,6 @@ impl SurgeWatch {
         let in_rule = |error: BuildError| error.in_rule(&rule.name);
         let problem = "a policy watches for one surge: remove the other rule";
         ensure(surges.next().is_none(), Repeated, "surge", problem).map_err(in_rule)?;
-        let counts_failures = set.rules.iter().any(|it| it.counts() == Counts::Failures);
         let problem = "no rule counts failures, so no attempt is seen to fail: add one";
         ensure(counts_failures, Contradictory, "surge", problem).map_err(in_rule)?;
 
@@ -96,14 +95,9 @@ impl SurgeWatch {
         context: &RequestContext<'_>,
     ) -> Option<Markers> {
         let rules = plan.rules(set);
-        if !rules
-            .iter()
-            .any(|(_, rule)| rule.counts() == Counts::Failures)
-        {
-            let (detector, _) = rules
-                .iter()
-                .find(|(_, rule)| rule.counts() == Counts::Surge)?;
-            plan.remove(*detector);
+        let place_of = |counts| Some(rules.iter().find(|(_, it)| it.counts() == counts)?.0);
+        if place_of(Counts::Failures).is_none() {
+            plan.remove(place_of(Counts::Surge)?);
             return None;
         }
         let account = set.rule(self.rule).counted_value(context).ok()??;
