@@ -2,9 +2,9 @@
 
 use std::mem;
 
-use super::episode::{Arrival, Episode, lapse};
+use super::episode::{Episode, lapse};
 use super::limit::{Finding, Limit};
-use super::queue::{Ticket, Waiter};
+use super::queue::{Arrival, Ticket, Waiter};
 use super::route::Route;
 use super::sample::{Average, Fate, Sample, Seconds};
 use super::trial::{Trial, Verdict};

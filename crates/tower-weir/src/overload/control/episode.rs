@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::limit::{Finding, Limit};
-use super::queue::{Queue, Ticket, Waiter, Waiting};
+use super::queue::{Arrival, Queue, Ticket, Waiter, Waiting};
 use super::sample::{Average, Fate, Sample, Seconds};
 use super::trial::Trial;
 use super::usage::Usage;
@@ -26,16 +26,6 @@ const KEEP_TYPICAL: f64 = 0.97;
 
 /// The episode ends when nobody has had to wait for this many times a request's wait.
 const CALM: f64 = 3.0;
-
-/// A request that asks to be let in.
-#[derive(Clone, Copy)]
-pub(crate) struct Arrival {
-    pub(crate) route: u64,
-    /// A hash of the caller's key, which clients cannot predict.
-    pub(crate) caller: u64,
-    /// The rank of the caller's tier. The highest number is shed first.
-    pub(crate) tier: usize,
-}
 
 pub(super) struct Episode {
     pub(super) limit: Limit,
@@ -83,16 +73,13 @@ impl Episode {
     /// Puts a request in the queue. `work` is its route's usual latency.
     pub(super) fn join(
         &mut self,
-        Arrival {
-            route,
-            caller,
-            tier,
-        }: Arrival,
+        arrival: Arrival,
         number: u64,
         work: Seconds,
         waiter: Waiter,
         now: Seconds,
     ) -> Ticket {
+        let Arrival { caller, tier, .. } = arrival;
         if self.queue.waiting.is_empty() {
             self.empty_at = now;
         }
@@ -103,15 +90,12 @@ impl Episode {
             number: Reverse(number),
         };
         self.usage.ask(caller, work, now);
-        self.queue.waiting.insert(
-            ticket,
-            Waiting {
-                route,
-                caller,
-                work,
-                waiter,
-            },
-        );
+        let waiting = Waiting {
+            arrival,
+            work,
+            waiter,
+        };
+        self.queue.waiting.insert(ticket, waiting);
         ticket
     }
 

@@ -15,6 +15,5 @@ mod trial;
 mod usage;
 
 pub(crate) use self::controller::Controller;
-pub(crate) use self::episode::Arrival;
-pub(crate) use self::queue::Ticket;
+pub(crate) use self::queue::{Arrival, Ticket};
 pub(crate) use self::sample::{Fate, Sample, Seconds};

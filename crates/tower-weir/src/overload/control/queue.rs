@@ -8,6 +8,16 @@ use super::sample::Seconds;
 /// It is told whether the request got a slot, or was shed.
 pub(crate) type Waiter = Box<dyn FnOnce(bool) + Send>;
 
+/// A request that asks to be let in.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub(crate) route: u64,
+    /// A hash of the caller's key, which clients cannot predict.
+    pub(crate) caller: u64,
+    /// The rank of the caller's tier. The highest number is shed first.
+    pub(crate) tier: usize,
+}
+
 /// A request's place. The least is served first, and the greatest is shed first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket {
@@ -20,8 +30,7 @@ pub(crate) struct Ticket {
 }
 
 pub(super) struct Waiting {
-    pub(super) route: u64,
-    pub(super) caller: u64,
+    pub(super) arrival: Arrival,
     pub(super) work: Seconds,
     pub(super) waiter: Waiter,
 }
@@ -38,22 +47,15 @@ impl Queue {
     /// Gives the first request a slot, if it may have one. Returns its caller and its work.
     pub(super) fn admit_first(&mut self, limit: usize, now: Seconds) -> Option<(u64, Seconds)> {
         let (_, first) = self.waiting.first_key_value()?;
-        if !self.has_room(first.caller, limit) {
+        if !self.has_room(first.arrival.caller, limit) {
             return None;
         }
-        let (
-            ticket,
-            Waiting {
-                caller,
-                work,
-                waiter,
-                ..
-            },
-        ) = self.waiting.pop_first()?;
-        self.slots.insert(ticket.number.0, (caller, now));
-        *self.held.entry(caller).or_default() += 1;
-        waiter(true);
-        Some((caller, work))
+        let (ticket, first) = self.waiting.pop_first()?;
+        self.slots
+            .insert(ticket.number.0, (first.arrival.caller, now));
+        *self.held.entry(first.arrival.caller).or_default() += 1;
+        (first.waiter)(true);
+        Some((first.arrival.caller, first.work))
     }
 
     /// No caller counts against another for more slots than the other would hold. So one who sits on
@@ -80,7 +82,10 @@ impl Queue {
 
     /// Admits the requests to the routes that are `wanted`, with no slot.
     pub(super) fn let_through(&mut self, wanted: impl Fn(u64) -> bool) {
-        for (_, waiting) in self.waiting.extract_if(.., |_, it| wanted(it.route)) {
+        for (_, waiting) in self
+            .waiting
+            .extract_if(.., |_, it| wanted(it.arrival.route))
+        {
             (waiting.waiter)(true);
         }
     }
