@@ -19,8 +19,10 @@ type Identify =
 ///
 /// Give it to [`LimiterBuilder::identify`](crate::LimiterBuilder::identify). It runs at most once
 /// for a request, and only under a policy that has a rule by [user](crate::key::user), by a
-/// [named key](crate::key::named) or with [tiers](crate::Rule::tier). The handler then finds the
-/// identity, its [`User`](crate::User) and its [`Tier`](crate::Tier) in the request's extensions.
+/// [named key](crate::key::named), by the month or with [tiers](crate::Rule::tier). Other policies do not
+/// wait for it, so a caller's [own rate](crate::Tier::with_rate) from it reaches only such a policy. The
+/// handler finds the identity, its [`User`](crate::User) and its [`Tier`](crate::Tier) in the request's
+/// extensions.
 ///
 /// The policy's rates by address are charged first, and the hook runs only if they admit the
 /// request. They stay charged even if another rule then refuses it, so a flood never reaches your
