@@ -16,9 +16,9 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tower::util::BoxCloneService;
-use tower::{BoxError, Layer, ServiceBuilder, service_fn};
+use tower::{BoxError, Layer, ServiceBuilder, ServiceExt, service_fn};
 use tower_weir::middleware::ResponseBody;
-use tower_weir::{ClientIp, Limiter, Peer, Rate, Rule, key};
+use tower_weir::{ClientIp, Limiter, Peer, Rate, RateLimitLayer, Rule, key};
 use weir_tests::Logs;
 use weir_tests::http::Client;
 
@@ -84,22 +84,56 @@ async fn a_body_key_works_on_plain_hyper_with_or_without_boxing() {
     }
 }
 
-#[tokio::test]
-async fn a_shadow_rule_hands_on_hypers_own_body_when_it_stalls() {
+fn impatient_shadow() -> RateLimitLayer {
     let rule = Rule::new("name", key::field("name"), Rate::per_hour(1)).trusted_key();
-    let policy = Rig::memory().policy([rule.shadow()]);
-    let service = layer(policy.body_timeout(Duration::from_millis(20))).layer(service_fn(echo));
-    let server = serve_with_hyper(Plain::new(service)).await;
+    let policy = Rig::memory().policy([rule.shadow()]).max_body_size(8);
+    layer(policy.body_timeout(Duration::from_millis(20)))
+}
 
+/// Sends `start`, and `rest` after a while. Returns all that the server sends before it hangs up.
+async fn stall(service: Plain, start: &str, rest: &str) -> String {
+    let server = serve_with_hyper(service).await;
     let mut socket = TcpStream::connect(server).await.unwrap();
-    let start = "POST / HTTP/1.1\r\nconnection: close\r\ncontent-length: 8\r\n\r\nname=";
     socket.write_all(start.as_bytes()).await.unwrap();
     tokio::time::sleep(Duration::from_millis(200)).await;
-    socket.write_all(b"ada").await.unwrap();
+    socket.write_all(rest.as_bytes()).await.unwrap();
     let mut reply = String::new();
-    socket.read_to_string(&mut reply).await.unwrap();
+    let closed = tokio::time::timeout(Duration::from_secs(10), socket.read_to_string(&mut reply));
+    closed.await.unwrap().unwrap();
+    reply
+}
+
+#[tokio::test]
+async fn a_shadow_rule_hands_on_hypers_own_body_when_it_stalls() {
+    let service = Plain::new(impatient_shadow().layer(service_fn(echo)));
+    let start = "POST / HTTP/1.1\r\nconnection: close\r\ncontent-length: 8\r\n\r\nname=";
+    let reply = stall(service, start, "ada").await;
     assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
     assert!(reply.ends_with("\r\n\r\nname=ada"), "{reply}");
+}
+
+#[tokio::test]
+async fn a_shadow_rule_keeps_no_connection_open_for_a_body_that_the_handler_drops() {
+    let ignore = async |_: Request<Incoming>| Ok::<_, Infallible>(Response::new(Full::default()));
+    let service = Plain::new(impatient_shadow().layer(service_fn(ignore)));
+    let reply = stall(
+        service,
+        "POST / HTTP/1.1\r\ncontent-length: 8\r\n\r\nname=",
+        "",
+    )
+    .await;
+    assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+}
+
+/// An outer layer may have changed the body, and left its length as it was.
+#[tokio::test]
+async fn a_shadow_rule_hands_on_a_body_in_memory_that_is_longer_than_declared() {
+    let request = Request::post("/").header("content-length", 8);
+    let request = request.body(Full::<Bytes>::from("name=adelaide")).unwrap();
+    let service = impatient_shadow().layer(service_fn(echo));
+    let service = Peer::from(SocketAddr::from(([192, 0, 2, 1], 1))).layer(service);
+    let reply = service.oneshot(request).await.unwrap().into_body();
+    assert_eq!(reply.collect().await.unwrap().to_bytes(), "name=adelaide");
 }
 
 /// An IPv6 socket reports IPv4 peers as `::ffff:a.b.c.d`, all of which lie in one /56.
