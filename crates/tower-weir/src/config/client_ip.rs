@@ -31,6 +31,6 @@ pub(super) fn read(table: &Setting<'_>) -> Read<ClientIp> {
     let client_ip = table.read(ClientIp::default(), SETTINGS)?;
     client_ip
         .validate()
-        .map_err(|error| table.error_at(error.setting(), error.problem()))?;
+        .map_err(|error| table.error_at(error.setting(), &error.problem.message))?;
     Ok(client_ip)
 }

@@ -7,8 +7,8 @@ use super::error::ConfigError;
 use super::tree::Node;
 use crate::model::callback::Callback;
 use crate::model::error::BuildError;
-use crate::model::location::Location;
-use crate::model::warning::{Locator, Warning};
+use crate::model::problem::Problem;
+use crate::model::warning::Locator;
 
 /// The rules that known devices add, and the settings that give their limits.
 const BUDGETS: [(&str, &str); 2] = [
@@ -18,29 +18,25 @@ const BUDGETS: [(&str, &str); 2] = [
 
 /// Returns a builder's error as an error in the file.
 pub(super) fn locate(tree: &Node, error: &BuildError) -> ConfigError {
-    let (given, problem) = (error.location(), error.problem());
-    let found = find(tree, given, problem);
-    ConfigError::new(problem).at(found.unwrap_or_else(|| given.clone()))
+    let given = &*error.problem;
+    ConfigError::of(find(tree, given).unwrap_or_else(|| given.clone()))
 }
 
 /// Returns the function that gives warnings their place in the file.
 pub(super) fn locator(tree: Arc<Node>, file: Option<PathBuf>) -> Locator {
-    Callback(Arc::new(move |warning: &mut Warning| {
-        let (location, message) = (&mut warning.location, &warning.message);
-        location.file.clone_from(&file);
-        location.line = location
-            .line
-            .or_else(|| find(&tree, location, message)?.line);
+    Callback(Arc::new(move |problem: &mut Problem| {
+        problem.file.clone_from(&file);
+        problem.line = problem.line.or_else(|| find(&tree, problem)?.line);
     }))
 }
 
-/// Returns the setting that a builder has `given` as the file names it, with its line or that of the
-/// nearest table around it.
-fn find(tree: &Node, given: &Location, problem: &str) -> Option<Location> {
+/// Returns the problem that a builder has `given`, with its setting as the file names it, and with
+/// that setting's line or that of the nearest table around it.
+fn find(tree: &Node, given: &Problem) -> Option<Problem> {
     let setting = given.setting.as_deref().unwrap_or_default();
     let at = |rule: Option<&str>, table: &Node, path: &str| {
         let inward = |node, name| Node::get(node, name).unwrap_or(node);
-        Some(Location {
+        Some(Problem {
             line: path.split('.').fold(table, inward).line,
             rule: rule.map(str::to_owned),
             setting: Some(path.to_owned()),
@@ -65,15 +61,16 @@ fn find(tree: &Node, given: &Location, problem: &str) -> Option<Location> {
     let Some(rule) = policy.get("rule").and_then(|it| named(it, name, is_name)) else {
         return match BUDGETS.iter().find(|(rule, _)| rule == name) {
             Some((_, budget)) => at(None, policy, budget),
-            None => Some(Location {
+            None => Some(Problem {
                 line: policy.line,
                 ..given.clone()
             }),
         };
     };
     let mut tiers = rule.get("tiers").into_iter().flat_map(Node::entries);
-    match tiers.find(|(tier, _)| setting == "tiers" && problem.contains(&format!("{tier:?}"))) {
-        Some((tier, node)) => Some(Location {
+    let is_blamed = |tier| setting == "tiers" && given.message.contains(&format!("{tier:?}"));
+    match tiers.find(|&(tier, _)| is_blamed(tier)) {
+        Some((tier, node)) => Some(Problem {
             line: node.line,
             setting: Some(format!("tiers.{tier}")),
             ..given.clone()

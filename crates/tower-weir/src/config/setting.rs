@@ -79,7 +79,7 @@ impl<'a> Setting<'a> {
 
     /// Turns a builder's error into an error at this setting.
     pub(super) fn blame<T>(&self, result: Result<T, BuildError>) -> Read<T> {
-        result.map_err(|error| self.error(error.problem()))
+        result.map_err(|error| self.error(error.problem.message))
     }
 
     /// Returns an error that names only the kind of value found, since the value may be a password.

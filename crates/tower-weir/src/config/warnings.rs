@@ -33,8 +33,8 @@ impl Config {
             let old = started_with.and_then(|tree| path.split('.').try_fold(tree, Node::get));
             let message = "this change needs a restart to take effect";
             let mut warning = Warning::new(WarningKind::RestartNeeded, message).at_setting(&path);
-            warning.location.file = self.file_name();
-            warning.location.line = new.and_then(|node| node.line);
+            warning.problem.file = self.file_name();
+            warning.problem.line = new.and_then(|node| node.line);
             (new != old).then_some(warning)
         };
         paths.into_iter().filter_map(change).collect()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tower_weir_core::{Invalid, Micros};
 
 use super::display::printable_message;
-use super::location::Location;
+use super::problem::Problem;
 
 /// Why connecting to a store, or acting on a key, failed.
 #[derive(thiserror::Error)]
@@ -103,14 +103,11 @@ pub struct CallerError {
 }
 
 /// A setting that cannot work. The message names it and says what to change.
-#[derive(Clone, PartialEq, Eq)]
-pub struct BuildError(Box<Details>);
-
-#[derive(Clone, PartialEq, Eq)]
-struct Details {
+#[derive(Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{problem}")]
+pub struct BuildError {
     kind: BuildErrorKind,
-    location: Location,
-    problem: String,
+    pub(crate) problem: Box<Problem>,
 }
 
 /// The ways in which a setting can be wrong.
@@ -138,14 +135,9 @@ impl BuildError {
         setting: &'static str,
         problem: impl Into<String>,
     ) -> Self {
-        Self(Box::new(Details {
-            kind,
-            location: Location {
-                setting: Some(setting.to_owned()),
-                ..Location::default()
-            },
-            problem: problem.into(),
-        }))
+        let mut problem = Box::new(Problem::new(problem));
+        problem.setting = Some(setting.to_owned());
+        Self { kind, problem }
     }
 
     pub(crate) fn invalid(invalid: Invalid) -> Self {
@@ -158,58 +150,35 @@ impl BuildError {
     }
 
     pub(crate) fn in_policy(mut self, name: &str) -> Self {
-        self.0.location.policy = Some(name.to_owned());
+        self.problem.policy = Some(name.to_owned());
         self
     }
 
     pub(crate) fn in_rule(mut self, name: &str) -> Self {
-        self.0.location.rule = Some(name.to_owned());
+        self.problem.rule = Some(name.to_owned());
         self
     }
 
     /// Returns the way in which the setting is wrong.
     pub fn kind(&self) -> BuildErrorKind {
-        self.0.kind
+        self.kind
     }
 
     /// Returns the name of the policy that holds the setting, if one does.
     pub fn policy(&self) -> Option<&str> {
-        self.0.location.policy.as_deref()
+        self.problem.policy.as_deref()
     }
 
     /// Returns the name of the rule that holds the setting, if one does.
     pub fn rule(&self) -> Option<&str> {
-        self.0.location.rule.as_deref()
+        self.problem.rule.as_deref()
     }
 
     /// Returns the setting's name, as the policy file spells it.
     pub fn setting(&self) -> &str {
-        self.0.location.setting.as_deref().unwrap_or_default()
-    }
-
-    #[cfg(feature = "config")]
-    pub(crate) fn location(&self) -> &Location {
-        &self.0.location
-    }
-
-    #[cfg(feature = "config")]
-    pub(crate) fn problem(&self) -> &str {
-        &self.0.problem
+        self.problem.setting.as_deref().unwrap_or_default()
     }
 }
-
-impl fmt::Display for BuildError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{}{}",
-            self.0.location,
-            printable_message(&self.0.problem)
-        )
-    }
-}
-
-impl std::error::Error for BuildError {}
 
 /// Makes `Debug` show the message, since that is what `main` and `unwrap` print.
 macro_rules! debug_as_message {

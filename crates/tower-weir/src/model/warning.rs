@@ -3,8 +3,7 @@
 use std::fmt;
 
 use super::callback::Callback;
-use super::display::printable_message;
-use super::location::Location;
+use super::problem::Problem;
 
 /// A risk in the set-up, with its fix. A set-up that is plainly wrong does not build, or fails its
 /// requests.
@@ -26,12 +25,11 @@ use super::location::Location;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Warning {
     pub(crate) kind: WarningKind,
-    pub(crate) location: Location,
-    pub(crate) message: String,
+    pub(crate) problem: Problem,
 }
 
 /// Fills in the file and the line of a warning about settings that came from a policy file.
-pub(crate) type Locator = Callback<dyn Fn(&mut Warning) + Send + Sync>;
+pub(crate) type Locator = Callback<dyn Fn(&mut Problem) + Send + Sync>;
 
 impl Warning {
     /// Returns the stable name of this kind of mistake, such as `"unknown-tier"`. Pass it to
@@ -42,50 +40,46 @@ impl Warning {
 
     /// Returns the name of the policy, or `None` if the mistake is in the limiter's settings.
     pub fn policy(&self) -> Option<&str> {
-        self.location.policy.as_deref()
+        self.problem.policy.as_deref()
     }
 
     /// Returns the name of the rule, if the mistake is in one.
     pub fn rule(&self) -> Option<&str> {
-        self.location.rule.as_deref()
+        self.problem.rule.as_deref()
     }
 
     /// Returns the line of the policy file to change, counted from 1, if the setting came from one.
     pub fn line(&self) -> Option<usize> {
-        self.location.line
+        self.problem.line
     }
 
     /// Makes a warning. The message states the cause, and then the fix.
     pub(crate) fn new(kind: WarningKind, message: impl Into<String>) -> Self {
-        Self {
-            kind,
-            location: Location::default(),
-            message: message.into(),
-        }
+        let problem = Problem::new(message);
+        Self { kind, problem }
     }
 
     pub(crate) fn in_rule(mut self, name: &str) -> Self {
-        self.location.rule = Some(name.to_owned());
+        self.problem.rule = Some(name.to_owned());
         self
     }
 
     pub(crate) fn at_setting(mut self, setting: &str) -> Self {
-        self.location.setting = Some(setting.to_owned());
+        self.problem.setting = Some(setting.to_owned());
         self
     }
 
     /// Returns whether both describe one mistake, even if it has moved to another line.
     pub(crate) fn is_same_mistake(&self, other: &Self) -> bool {
-        let (own, other_place) = (&self.location, &other.location);
-        (self.kind, &self.message) == (other.kind, &other.message)
-            && [&own.policy, &own.rule, &own.setting]
-                == [&other_place.policy, &other_place.rule, &other_place.setting]
+        let (one, two) = (&self.problem, &other.problem);
+        (self.kind, &one.message) == (other.kind, &two.message)
+            && [&one.policy, &one.rule, &one.setting] == [&two.policy, &two.rule, &two.setting]
     }
 }
 
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.location, printable_message(&self.message))
+        self.problem.fmt(f)
     }
 }
 

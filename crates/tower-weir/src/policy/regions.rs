@@ -26,7 +26,10 @@ impl Policy {
             let warning = of_status(&region).next();
             match (region.mismatch, warning) {
                 (Some(Mismatch::OtherSecret), Some(warning)) => {
-                    return Err(Error::Store(StoreError::of_regions(None, warning.message)));
+                    return Err(Error::Store(StoreError::of_regions(
+                        None,
+                        warning.problem.message,
+                    )));
                 }
                 (Some(Mismatch::IsOwn | Mismatch::IsRepeated), _) => {}
                 _ => names.push(region.name.to_string()),

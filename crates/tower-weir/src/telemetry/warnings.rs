@@ -120,9 +120,9 @@ impl WarningLog {
         logged_before: &[Warning],
     ) {
         for mut warning in warnings {
-            warning.location.policy = warning.location.policy.or_else(|| self.policy.clone());
+            warning.problem.policy = warning.problem.policy.or_else(|| self.policy.clone());
             if let Some(locate) = &self.locator {
-                locate(&mut warning);
+                locate(&mut warning.problem);
             }
             self.record(warning, logged_before);
         }

@@ -185,7 +185,7 @@ impl FileRedis {
     }
 
     fn locate(&self, error: &BuildError) -> ConfigError {
-        self.error(error.setting(), error.problem())
+        self.error(error.setting(), &error.problem.message)
     }
 
     /// Returns an error at `setting` or at its variable. If the file has neither, the fault is in
