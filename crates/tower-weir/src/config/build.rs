@@ -94,19 +94,12 @@ impl Config {
 
     /// Returns the limiter, and the file's store if that is the one in use.
     fn limiter(&self) -> Read<(Limiter, Option<Store>)> {
-        let mut own = Limiter::builder().client_ip(self.client_ip.clone());
-        if let Some(folding) = self.folding {
-            own = own.fold_accounts(folding);
-        }
-        own.warning_settings
-            .silenced
-            .clone_from(&self.silenced_warnings);
+        let mut own = self.limiter.clone().client_ip(self.client_ip.clone());
         own.warning_settings.locator = Some(self.locator());
         own.has_regions_in_file = self.store.has_other_regions();
-        let own = self
-            .customize_limiter
-            .iter()
-            .fold(own, |own, customize| customize(own));
+        for customize in &self.customize_limiter {
+            own = customize(own);
+        }
 
         let needs_secrets = own.store.as_ref().is_none_or(Store::is_shared);
         let mut own = self.store.add_secrets(own, needs_secrets)?;
@@ -116,10 +109,8 @@ impl Config {
             let store = self.store.open(directory.unwrap_or(Path::new("")))?;
             own = own.store(opened.insert(store).clone());
         }
-        Ok((
-            own.build().map_err(|error| locate(&self.tree, &error))?,
-            opened,
-        ))
+        let limiter = own.build().map_err(|error| locate(&self.tree, &error))?;
+        Ok((limiter, opened))
     }
 
     fn builder(&self, closures: &[(String, Customize<PolicyBuilder>)]) -> Read<PoliciesBuilder> {
@@ -129,7 +120,8 @@ impl Config {
                  To limit nothing, start it with `policy = []`",
             ));
         };
-        if let Some((name, _)) = closures.iter().find(|(name, _)| !self.has_policy(name)) {
+        let names = self.policy_names();
+        if let Some((name, _)) = closures.iter().find(|(name, _)| !names.contains(&&**name)) {
             return Err(ConfigError::new(format!(
                 "the program customizes the policy {name:?}, and the file has none of that name. \
                  Add the policy, or correct the name in `customize_policy`"

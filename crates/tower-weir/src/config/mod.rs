@@ -54,13 +54,13 @@ const SETTINGS: Entries<Config> = &[
         Ok(config)
     }),
     ("fold_accounts", |mut config, it| {
-        config.folding = Some(it.choice(FOLDINGS)?);
+        config.limiter = config.limiter.fold_accounts(it.choice(FOLDINGS)?);
         Ok(config)
     }),
     ("silence_warnings", |mut config, it| {
         // A reload keeps its limiter, so only this check keeps a bad name from spoiling the next start.
         it.each(|item| item.blame(kind_to_silence(item.text()?)))?;
-        config.silenced_warnings = it.texts()?;
+        config.limiter.warning_settings.silenced = it.texts()?;
         Ok(config)
     }),
     ("policy", |mut config, it| {
@@ -112,8 +112,8 @@ pub struct Config {
     tree: Arc<Node>,
     store: FileStore,
     client_ip: ClientIp,
-    folding: Option<AccountFolding>,
-    silenced_warnings: Vec<String>,
+    /// The settings at the top of the file.
+    limiter: LimiterBuilder,
     /// `None` if there is no `policy` at all, as in a file that was cut short.
     policies: Option<Vec<FilePolicy>>,
     customize_limiter: Vec<Customize<LimiterBuilder>>,
@@ -186,11 +186,9 @@ impl Config {
         self
     }
 
-    fn has_policy(&self, name: &str) -> bool {
-        self.policies
-            .iter()
-            .flatten()
-            .any(|policy| policy.builder.settings.name == name)
+    fn policy_names(&self) -> Vec<&str> {
+        let policies = self.policies.iter().flatten();
+        policies.map(|it| &*it.builder.settings.name).collect()
     }
 
     fn of_file(file: File) -> Result<Self, ConfigError> {
@@ -209,8 +207,7 @@ impl Config {
             tree: Arc::clone(&tree),
             store: FileStore::default(),
             client_ip: ClientIp::default(),
-            folding: None,
-            silenced_warnings: Vec::new(),
+            limiter: LimiterBuilder::default(),
             policies: None,
             customize_limiter: Vec::new(),
             customize_policies: Vec::new(),
@@ -267,13 +264,9 @@ impl<'de> Deserialize<'de> for Config {
 /// Shows no setting, since a URL can hold a password.
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let policies = self.policies.iter().flatten();
-        let names: Vec<&str> = policies
-            .map(|policy| &*policy.builder.settings.name)
-            .collect();
         f.debug_struct("Config")
             .field("file", &self.file.as_ref().map(|file| &file.name))
-            .field("policies", &names)
+            .field("policies", &self.policy_names())
             .finish_non_exhaustive()
     }
 }

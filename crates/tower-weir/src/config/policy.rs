@@ -3,14 +3,14 @@
 use super::error::Read;
 use super::setting::Setting;
 use super::spelling::suggestion;
-use super::table::{Entries, Required, names};
+use super::table::{Entries, names};
 use super::{login, preset, rule};
 use crate::policy::PolicyBuilder;
 use crate::response::{HeaderStyle, Responder};
 use crate::store::OnStoreError::{Allow, Deny, Local};
 
-const REQUIRED: Required<1> = [("name", "\"api\"")];
-const ROUTES: &str = "routes";
+/// The settings that are read by name, because they come before the builder or stand beside it.
+const START: [&str; 4] = ["name", "routes", "preset", "account"];
 
 const SETTINGS: Entries<PolicyBuilder> = &[
     ("remove_rules", remove_rules),
@@ -40,10 +40,8 @@ const SETTINGS: Entries<PolicyBuilder> = &[
         Ok(policy.body_timeout(it.duration()?))
     }),
     ("silence_warnings", |policy, it| {
-        Ok(it
-            .texts()?
-            .iter()
-            .fold(policy, |policy, name| policy.silence_warning(name)))
+        let silence = |policy: PolicyBuilder, name: &String| policy.silence_warning(name);
+        Ok(it.texts()?.iter().fold(policy, silence))
     }),
 ];
 
@@ -83,14 +81,7 @@ pub(super) struct FilePolicy {
 }
 
 pub(super) fn setting_names() -> Vec<&'static str> {
-    let start = [&[ROUTES][..], &preset::SETTINGS].concat();
-    [
-        names(&REQUIRED),
-        start,
-        names(SETTINGS),
-        names(login::SETTINGS),
-    ]
-    .concat()
+    [START.to_vec(), names(SETTINGS), names(login::SETTINGS)].concat()
 }
 
 pub(super) fn read(item: &Setting<'_>) -> Read<FilePolicy> {
@@ -99,11 +90,11 @@ pub(super) fn read(item: &Setting<'_>) -> Read<FilePolicy> {
 
 fn from_table(table: &Setting<'_>) -> Read<FilePolicy> {
     table.check_names(&setting_names())?;
-    let [name] = table.require(REQUIRED)?;
+    let [name] = table.require([("name", "\"api\"")])?;
     let builder = table.apply(preset::start(table, name.text()?)?, SETTINGS)?;
     Ok(FilePolicy {
         builder: table.apply(builder, login::SETTINGS)?,
-        routes: table.get(ROUTES).map(|it| it.routes()).transpose()?,
+        routes: table.get("routes").map(|it| it.routes()).transpose()?,
     })
 }
 

@@ -6,8 +6,6 @@ use crate::key::{self, Key};
 use crate::policy::{Policy, PolicyBuilder};
 use crate::presets;
 
-pub(super) const SETTINGS: [&str; 2] = ["preset", "account"];
-
 const PRESETS: &[(&str, Preset)] = &[
     ("adaptive-login", Preset::OfAccount(presets::adaptive_login)),
     ("signup", Preset::OfAccount(presets::signup)),
