@@ -4,10 +4,11 @@
 //! that sees an edit in place, a rename over the file and a swap of any link on the way to it, on
 //! any file system.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::dispatcher::with_default;
+use tracing::dispatcher::{get_default, with_default};
 
 use super::error::ConfigError;
 use super::tree::{Node, Value};
@@ -47,9 +48,16 @@ impl Config {
                 "there is no regular file to watch: use `Config::load`, or call `build`",
             )));
         };
-        let in_force = self.clone();
-        let policies = self.build().await?;
-        tokio::spawn(follow(file, in_force, policies.clone()));
+        let policies = self.clone().build().await?;
+        let watcher = Watcher {
+            handled: Ok(Arc::clone(&file.bytes)),
+            latest: Ok(Arc::clone(&file.bytes)),
+            times: 0,
+            file,
+            in_force: self,
+            policies: policies.clone(),
+        };
+        tokio::spawn(watcher.follow());
         Ok(policies)
     }
 
@@ -66,67 +74,64 @@ impl Config {
     }
 }
 
-async fn follow(file: File, mut in_force: Config, policies: Policies) {
-    let mut handled: Content = Ok(Arc::clone(&file.bytes));
-    let (mut latest, mut times) = (handled.clone(), 0_u32);
-    while policies.is_held_elsewhere() {
-        tokio::time::sleep(INTERVAL).await;
-        let path = file.path.clone();
-        let read = move || text::read(&path).map_err(|error| error.to_string());
-        let Ok(content) = tokio::task::spawn_blocking(read).await else {
+struct Watcher {
+    file: File,
+    in_force: Config,
+    policies: Policies,
+    /// The last content that was applied or rejected.
+    handled: Content,
+    /// What the last read found, and how many `times` in a row.
+    latest: Content,
+    times: u32,
+}
+
+impl Watcher {
+    async fn follow(mut self) {
+        while self.policies.is_held_elsewhere() {
+            tokio::time::sleep(INTERVAL).await;
+            // Reading blocks, and a large file takes a while to parse and to build.
+            let log = get_default(Clone::clone);
+            let polled = tokio::task::spawn_blocking(move || {
+                // A closure that panics must not end the watching.
+                let poll = || catch_unwind(AssertUnwindSafe(|| self.poll()));
+                drop(with_default(&log, poll));
+                self
+            });
+            let Ok(watcher) = polled.await else { return };
+            self = watcher;
+        }
+    }
+
+    /// Reads the file once. If a new version has settled, this applies it and reports the result.
+    fn poll(&mut self) {
+        let content = text::read(&self.file.path).map_err(|error| error.to_string());
+        if content != self.latest {
+            (self.latest, self.times) = (content, 0);
+        }
+        self.times = self.times.saturating_add(1);
+        if self.latest == self.handled || ![SETTLED, SETTLED_IF_CUT_SHORT].contains(&self.times) {
             return;
-        };
-        times = if content == latest {
-            times.saturating_add(1)
-        } else {
-            1
-        };
-        latest = content;
-        if latest == handled || ![SETTLED, SETTLED_IF_CUT_SHORT].contains(&times) {
-            continue;
+        }
+        let version = parse(self.file.clone(), self.latest.clone());
+        let is_cut_short = |version: &Config| version.seems_cut_short(&self.in_force);
+        if self.times == SETTLED && version.as_ref().is_ok_and(is_cut_short) {
+            return;
         }
 
-        // A large file takes a while to parse and to build.
-        let (file, content) = (file.clone(), latest.clone());
-        let Ok(version) = tokio::task::spawn_blocking(|| parse(file, content)).await else {
-            return;
-        };
-        if times == SETTLED
-            && version
-                .as_ref()
-                .is_ok_and(|it| it.seems_cut_short(&in_force))
-        {
-            continue;
-        }
-        handled = latest.clone();
-        let (log, policies) = (
-            tracing::dispatcher::get_default(Clone::clone),
-            policies.clone(),
-        );
-        let reload = move || with_default(&log, || reload(version, &policies));
-        // A closure that panics must not end the watching.
-        if let Ok(Some(applied)) = tokio::task::spawn_blocking(reload).await {
-            in_force = applied;
-        }
+        self.handled = self.latest.clone();
+        let applied = version.and_then(|config| {
+            config.try_apply(&self.policies)?;
+            tracing::info!(file = %self.file.name.display(), "reloaded the policy file");
+            self.in_force = config;
+            Ok(())
+        });
+        self.policies.report_reload(applied.as_ref().err());
     }
 }
 
 fn parse(file: File, content: Content) -> Result<Config, ConfigError> {
     let bytes = content.map_err(|problem| ConfigError::new(problem).in_file(&file.name))?;
     Config::of_file(File { bytes, ..file })
-}
-
-/// Applies a version and reports the result. Returns the version if it is now in force.
-fn reload(version: Result<Config, ConfigError>, policies: &Policies) -> Option<Config> {
-    let applied = version.and_then(|config| config.try_apply(policies).map(|()| config));
-    if let Ok(Config {
-        file: Some(file), ..
-    }) = &applied
-    {
-        tracing::info!(file = %file.name.display(), "reloaded the policy file");
-    }
-    policies.report_reload(applied.as_ref().err());
-    applied.ok()
 }
 
 /// Returns whether `new` has the setting that stands last in `old`, under the same policy and rule,
