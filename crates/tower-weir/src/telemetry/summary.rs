@@ -18,40 +18,38 @@ pub(super) struct Summary {
     opened: Option<Micros>,
 }
 
+/// Each count here is what has yet to be reported.
 struct TopicSummary {
-    named: Vec<Sum>,
+    named: Vec<Incident>,
+    /// How many of the named have been reported once in this window.
+    introduced: usize,
     rest: Incident,
-}
-
-struct Sum {
-    /// Its count is what has yet to be reported.
-    incident: Incident,
-    is_new: bool,
 }
 
 impl Summary {
     pub(super) fn add(&mut self, incident: &Incident) {
-        let known = self
+        let is_its_topic = |sums: &TopicSummary| sums.rest.topic == incident.topic;
+        let place = self
             .topics
             .iter()
-            .position(|sums| sums.rest.topic == incident.topic);
-        let place = known.unwrap_or_else(|| {
-            let mut rest = incident.without_caller();
-            rest.count = 0;
-            let named = Vec::new();
-            self.topics.push(TopicSummary { named, rest });
-            self.topics.len() - 1
-        });
-        let TopicSummary { named, rest } = &mut self.topics[place];
-
-        let is_same = |sum: &&mut Sum| sum.incident.identity() == incident.identity();
-        if let Some(sum) = named.iter_mut().find(is_same) {
-            sum.incident.absorb(incident);
-        } else if named.len() < most_named(incident.topic.kind) {
-            named.push(Sum {
-                incident: *incident,
-                is_new: true,
+            .position(is_its_topic)
+            .unwrap_or_else(|| {
+                let mut rest = incident.without_caller();
+                rest.count = 0;
+                self.topics.push(TopicSummary {
+                    named: Vec::new(),
+                    introduced: 0,
+                    rest,
+                });
+                self.topics.len() - 1
             });
+        let TopicSummary { named, rest, .. } = &mut self.topics[place];
+
+        let is_same = |sum: &&mut Incident| sum.identity() == incident.identity();
+        if let Some(sum) = named.iter_mut().find(is_same) {
+            sum.absorb(incident);
+        } else if named.len() < most_named(incident.topic.kind) {
+            named.push(*incident);
         } else {
             rest.count += incident.count;
         }
@@ -65,21 +63,21 @@ impl Summary {
         if now.abs_diff(*self.opened.get_or_insert(now)) >= WINDOW {
             return self.take_all();
         }
-        let sums = self.topics.iter_mut().flat_map(|sums| &mut sums.named);
-        let report = |sum: &mut Sum| {
-            let incident = sum.incident;
-            (sum.incident.count, sum.is_new) = (0, false);
-            incident
-        };
-        sums.filter(|sum| sum.is_new).map(report).collect()
+        let mut due = Vec::new();
+        for sums in &mut self.topics {
+            for new in &mut sums.named[sums.introduced..] {
+                due.push(*new);
+                new.count = 0;
+            }
+            sums.introduced = sums.named.len();
+        }
+        due
     }
 
     /// Ends the window.
     pub(super) fn take_all(&mut self) -> Vec<Incident> {
-        let incidents = std::mem::take(self).topics.into_iter().flat_map(|sums| {
-            let named = sums.named.into_iter().map(|sum| sum.incident);
-            named.chain([sums.rest])
-        });
+        let topics = std::mem::take(self).topics.into_iter();
+        let incidents = topics.flat_map(|sums| sums.named.into_iter().chain([sums.rest]));
         incidents.filter(|incident| incident.count > 0).collect()
     }
 }

@@ -8,8 +8,8 @@ use super::names::description;
 /// The names and the values of a series' labels.
 pub(super) type Labels = Vec<(&'static str, String)>;
 
-pub(super) fn owned(labels: &[(&'static str, &str)]) -> Labels {
-    let own = |&(name, value): &(_, &str)| (name, value.to_owned());
+pub(super) fn owned<V: AsRef<str>>(labels: &[(&'static str, V)]) -> Labels {
+    let own = |(name, value): &(&'static str, V)| (*name, value.as_ref().to_owned());
     labels.iter().map(own).collect()
 }
 
@@ -19,7 +19,10 @@ macro_rules! handle {
 
         impl $kind {
             /// Registers a series with the recorder of the moment.
-            pub(super) fn new(name: &'static str, labels: &[(&'static str, &str)]) -> Self {
+            pub(super) fn new(
+                name: &'static str,
+                labels: &[(&'static str, impl AsRef<str>)],
+            ) -> Self {
                 // OpenTelemetry's exporter uses a description once, and splits a metric whose series
                 // differ in theirs. So it is given before each series.
                 metrics::$describe!(name, description(name));

@@ -36,10 +36,6 @@ impl Gauges {
             self.0.entry(series).or_insert(calm);
         }
         for ((name, labels), value) in self.0 {
-            let labels: Vec<_> = labels
-                .iter()
-                .map(|(name, value)| (*name, &**value))
-                .collect();
             Gauge::new(name, &labels).set(value);
         }
     }
