@@ -35,8 +35,7 @@ impl Tier {
     pub fn new(name: impl Into<Cow<'static, str>>) -> Self {
         Self {
             name: name.into(),
-            own: Vec::new(),
-            billing_day: None,
+            ..Self::default()
         }
     }
 

@@ -10,25 +10,9 @@ use super::field::Ambiguous;
 /// The most places where `name=` may appear in one header. Each is read to the header's end.
 const MAX_NAME_MARKERS: usize = 8;
 
-/// The names that parsers could give one part.
-pub(super) struct PartNames {
-    /// The name by RFC 7578, with quoted strings and their escapes honoured.
-    pub(super) standard: String,
-    /// Every name that a more lenient or careless parser could read.
-    pub(super) lenient: Vec<String>,
-}
-
-impl PartNames {
-    /// Parses the header. A part without exactly one plain `name` parameter is ambiguous.
-    pub(super) fn parse(header: &str) -> Result<Self, Ambiguous> {
-        Ok(Self {
-            standard: standard_name(header).ok_or(Ambiguous)?,
-            lenient: lenient_names(header)?,
-        })
-    }
-}
-
-fn standard_name(header: &str) -> Option<String> {
+/// Returns the name by RFC 7578, with quoted strings and their escapes honoured, if the header has
+/// exactly one plain `name` parameter.
+pub(super) fn standard_name(header: &str) -> Option<String> {
     let mut name = None;
     let mut unread = header;
     while let Some((_, parameter)) = unread.split_once(';') {
@@ -62,7 +46,8 @@ fn value(text: &str) -> (String, &str) {
     (unescaped, characters.as_str())
 }
 
-fn lenient_names(header: &str) -> Result<Vec<String>, Ambiguous> {
+/// Returns every name that a more lenient or careless parser could read.
+pub(super) fn lenient_names(header: &str) -> Result<Vec<String>, Ambiguous> {
     let lower = header.to_ascii_lowercase();
     let values = lower.match_indices("name").filter_map(|(at, marker)| {
         let starts_word = !header[..at].ends_with(|c: char| c.is_alphanumeric() || c == '-');

@@ -7,7 +7,7 @@ use futures_util::stream;
 use http::HeaderMap;
 use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 
-use super::disposition::PartNames;
+use super::disposition::{lenient_names, standard_name};
 use super::field::{Ambiguous, Field, Found, resembles};
 use super::format::Charset;
 
@@ -22,22 +22,16 @@ pub(super) async fn find(
     let mut values = vec![Ok(None); fields.len()];
     while let Some(part) = form.next_field().await.map_err(|_| Ambiguous)? {
         let disposition = part.headers().get(CONTENT_DISPOSITION).ok_or(Ambiguous)?;
-        let names = PartNames::parse(&String::from_utf8_lossy(disposition.as_bytes()))?;
-        let multer_name = part.name().map(str::to_owned);
-        let could_be = |field: &Field| {
-            let mut all = names
-                .lenient
-                .iter()
-                .chain(&multer_name)
-                .chain([&names.standard]);
-            all.any(|name| resembles(name, field.name()))
-        };
+        let disposition = String::from_utf8_lossy(disposition.as_bytes());
+        let standard = standard_name(&disposition).ok_or(Ambiguous)?;
+        let agreed_name = (part.name() == Some(&standard)).then_some(&*standard);
+        let mut names = lenient_names(&disposition)?;
+        names.extend(part.name().map(str::to_owned));
+        names.push(standard.clone());
+        let could_be = |field: &Field| names.iter().any(|name| resembles(name, field.name()));
         if !fields.iter().any(could_be) {
             continue;
         }
-        let agreed_name = multer_name
-            .as_deref()
-            .filter(|name| *name == names.standard);
         let text = text(part).await;
         for (field, value) in fields.iter().zip(&mut values) {
             if agreed_name == Some(field.name()) && *value == Ok(None) {

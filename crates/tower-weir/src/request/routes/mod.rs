@@ -49,7 +49,7 @@ impl Routes {
     }
 
     pub(crate) fn paths(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(Pattern::path)
+        self.0.iter().map(|it| &*it.path)
     }
 
     /// Returns the path of the first route that a router could send this request to, under any
@@ -63,7 +63,7 @@ impl Routes {
     fn search<'a>(&'a self, first: &'a Pattern, request: &RequestPath<'_>) -> Option<&'a str> {
         let Some(spellings) = request.spellings() else {
             // A path with too many spellings to list could lead anywhere.
-            return Some(first.path());
+            return Some(&first.path);
         };
         let reached = request.prefix_lengths().find_map(|prefix| {
             self.accepting(request).find(|pattern| {
@@ -73,7 +73,7 @@ impl Routes {
                     || covers_chosen_route(pattern, request, prefix)
             })
         });
-        reached.map(Pattern::path)
+        reached.map(|it| &*it.path)
     }
 
     /// Returns whether the request matches one of the routes under every normalisation of its path.
@@ -100,7 +100,7 @@ impl Routes {
     #[inline]
     fn accepting(&self, request: &RequestPath<'_>) -> impl Iterator<Item = &Pattern> {
         let accepts =
-            |it: &&Pattern| request.may_start_with(it.start()) && it.accepts(request.method);
+            |it: &&Pattern| request.may_start_with(&it.start) && it.accepts(request.method);
         self.0.iter().filter(accepts)
     }
 }

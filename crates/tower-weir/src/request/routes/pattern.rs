@@ -26,9 +26,9 @@ pub(crate) const PARAMETER_SYNTAX: &str = "write a parameter as in `/items/{id}`
 #[derive(Clone)]
 pub(super) struct Pattern {
     method: Option<Method>,
-    path: String,
+    pub(super) path: String,
     /// The text that every matching path starts with.
-    start: Start,
+    pub(super) start: Start,
     exact: Router<()>,
     /// The path percent-decoded, and with its trailing slash added or removed.
     variants: Vec<Router<()>>,
@@ -63,14 +63,6 @@ impl Pattern {
                 .filter_map(|path| router(path).ok())
                 .collect(),
         })
-    }
-
-    pub(super) fn path(&self) -> &str {
-        &self.path
-    }
-
-    pub(super) fn start(&self) -> &Start {
-        &self.start
     }
 
     pub(super) fn accepts(&self, method: &Method) -> bool {

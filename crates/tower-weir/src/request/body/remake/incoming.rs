@@ -22,8 +22,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, sink};
 use tokio::runtime::Handle;
 
-use super::erased::Remake;
-use super::replay::Replay;
+use super::replay::{Remake, Replay};
 
 /// How much of an unread body is taken ahead of its reader.
 const PIPE_SIZE: usize = 16 * 1024;

@@ -4,7 +4,6 @@
 //! [`Body`](http_body::Body). So the layer recognises a body by its type, and after reading it, makes another of
 //! that type through the public API of the crate that defines it.
 
-mod erased;
 #[cfg(feature = "hyper")]
 mod incoming;
 mod replay;
@@ -17,9 +16,8 @@ use bytes::Bytes;
 use http_body_util::combinators::{BoxBody, UnsyncBoxBody};
 use http_body_util::{BodyExt, Empty, Full, Limited};
 
-pub(super) use self::erased::Restore;
-use self::erased::{Erased, Remake, take};
-pub(super) use self::replay::{BoxError, Replay};
+pub(super) use self::replay::{BoxError, Replay, Restore};
+use self::replay::{Erased, Remake, take};
 #[cfg(feature = "hyper")]
 pub(super) use self::wrappers::is_timeout;
 

@@ -14,8 +14,7 @@ use http::{Request, Response};
 use tower_http::timeout::DeadlineBody;
 use tower_service::Service;
 
-use super::erased::{Erased, Remake, take};
-use super::replay::Replay;
+use super::replay::{Erased, Remake, Replay, take};
 
 /// Takes a `B` inside one or two wrappers from the same version of tower-http.
 pub(super) fn take_wrapped<B: Remake>(slot: &mut dyn Any) -> Option<Erased> {
