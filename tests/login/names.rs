@@ -1,4 +1,4 @@
-//! Unusual account names, under a limiter that has declared no folding. `tests/upgrade/names.rs`
+//! Unusual account names, under a limiter that has declared no folding. `tests/store/upgrade/names.rs`
 //! tests what the releases stored under such names.
 
 use tower_weir::{Caller, Limiter, Outcome, Policy, Reason, key, presets};

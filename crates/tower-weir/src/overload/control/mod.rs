@@ -1,5 +1,5 @@
 //! The logic of the overload rule. It takes the time as an argument and uses only the standard library,
-//! so that `tests/overload` can run it in virtual time.
+//! so that `tests/layer/overload` can run it in virtual time.
 //!
 //! While all is calm there is no limit, and each [route] learns its usual latency. When one shows a queue,
 //! or the runtime does, an [episode] begins. Requests then need a slot, of which there is a [limit], and
