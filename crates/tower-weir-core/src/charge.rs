@@ -7,21 +7,21 @@ use crate::{Answer, CheckedRate, Detail, Id, Limit, Micros, Op, State, Step, Ver
 
 /// A [`Step`] that charges a rate, and can refuse the request.
 #[derive(Clone, Copy, Debug)]
-pub struct Charge {
+pub struct Charge<'a> {
     /// The counter.
     pub id: Id,
     /// The rate.
-    pub rate: CheckedRate,
+    pub rate: &'a CheckedRate,
     /// The units to take.
     pub cost: u64,
 }
 
-impl Charge {
+impl Charge<'_> {
     /// Returns the step that this stands for.
     #[inline]
     pub fn step(&self) -> Step {
         let op = Op::Charge { cost: self.cost };
-        Step::new(self.id, Limit::Rate(self.rate), op)
+        Step::new(self.id, Limit::Rate(*self.rate), op)
     }
 
     /// The first pass, as in [`State::judge`].
@@ -38,45 +38,33 @@ impl Charge {
         }
     }
 
-    /// The second pass, as in [`State::apply`].
+    /// The second pass, as in [`State::apply`]. It completes a `verdict` that has the first pass's
+    /// answer.
     #[inline(always)]
     pub(crate) fn apply(
         &self,
         state: &mut State,
-        answer: Answer,
+        verdict: &mut Verdict,
         admitted: bool,
         now: Micros,
-    ) -> Verdict {
+    ) {
         if !self.is_ordinary(state, now) {
-            return self.apply_as_step(state, answer, admitted, now);
+            return self.apply_as_step(state, verdict, admitted, now);
         }
-        let rate = &self.rate;
-        let (taken, detail) = if admitted {
-            (
-                self.cost,
-                Detail::Charged(rate.charge(state, now, self.cost)),
-            )
-        } else {
-            (0, Detail::None)
-        };
-        let used = rate.used(state, now);
-        let reset = if used == 0 {
-            0
-        } else {
-            rate.wait(state, now, 0)
-        };
+        let rate = self.rate;
+        if admitted {
+            verdict.taken = self.cost;
+            verdict.detail = Detail::Charged(rate.charge(state, now, self.cost));
+        }
+        verdict.used = rate.used(state, now);
+        verdict.remaining = rate.capacity.saturating_sub(verdict.used);
+        if verdict.used > 0 {
+            verdict.reset = rate.wait(state, now, 0);
+        }
         if !state.is_empty() {
-            state.keep_until(now + reset);
+            state.keep_until(now + verdict.reset);
         }
         state.worth.share_used = Worth::share(state.count + state.previous(), rate.capacity);
-        Verdict {
-            answer,
-            taken,
-            remaining: rate.capacity.saturating_sub(used),
-            used,
-            reset,
-            detail,
-        }
     }
 
     /// Returns whether the state is only a count from the past, and the cost is one that can fit.
@@ -92,13 +80,7 @@ impl Charge {
     }
 
     #[cold]
-    fn apply_as_step(
-        &self,
-        state: &mut State,
-        answer: Answer,
-        admitted: bool,
-        now: Micros,
-    ) -> Verdict {
-        state.apply(&self.step(), answer, admitted, now)
+    fn apply_as_step(&self, state: &mut State, verdict: &mut Verdict, admitted: bool, now: Micros) {
+        *verdict = state.apply(&self.step(), verdict.answer, admitted, now);
     }
 }

@@ -197,6 +197,7 @@ impl State {
         self.expires = self.expires.max(seconds);
     }
 
+    #[inline]
     pub(crate) fn is_expired(&self, now: Micros) -> bool {
         u64::from(self.expires) * SECOND <= now
     }

@@ -55,7 +55,7 @@ pub(super) fn refund(
 /// period's refill. The cap is not written back, so a request under a smaller tier erases no usage.
 ///
 /// A bucket that is deep in debt is marked by `previous`, and has a higher cap.
-#[inline]
+#[inline(always)]
 fn taken(rate: &CheckedRate, state: &State) -> u64 {
     let most = match state.previous() {
         0 => rate.capacity,
@@ -65,7 +65,7 @@ fn taken(rate: &CheckedRate, state: &State) -> u64 {
 }
 
 /// Replaces the usage. The mark of a debt stays for as long as the count needs it.
-#[inline]
+#[inline(always)]
 fn store(rate: &CheckedRate, state: &mut State, at: Micros, count: u64) {
     let is_in_debt = state.previous() > 0 && count > rate.capacity + rate.limit;
     state.set(at, count, is_in_debt.into());

@@ -40,7 +40,7 @@ impl Clock {
     }
 
     /// Returns the current time.
-    #[inline]
+    #[inline(always)]
     pub fn now(&self) -> Micros {
         match self {
             Self::System { started, wall } => wall + micros(started.elapsed()),

@@ -109,42 +109,66 @@ impl MemoryStore {
         (now, verdict)
     }
 
-    /// Runs a request whose steps are all charges. Returns the time and their verdicts.
+    /// Runs a request whose steps are all charges, fills in their blank `verdicts`, and returns the time.
     #[inline(always)]
-    pub fn charge<const N: usize>(&self, charges: &[Charge; N]) -> (Micros, [Verdict; N]) {
-        let (now, mut verdicts) = (self.clock.now(), [Verdict::default(); N]);
-        if let [charge] = &charges[..] {
+    pub fn charge<const N: usize>(
+        &self,
+        charges: &[Charge<'_>; N],
+        verdicts: &mut [Verdict; N],
+    ) -> Micros {
+        let now = self.clock.now();
+        if let ([charge], [verdict]) = (&charges[..], &mut verdicts[..]) {
             let mut shard = self.shards[self.shard_of(charge.id)].0.lock();
-            verdicts[0] = shard.update(
+            shard.update(
                 charge.id,
                 now,
                 #[inline(always)]
                 |state| {
-                    let answer = charge.judge(state, now);
-                    charge.apply(state, answer, answer == Answer::Admit, now)
+                    verdict.answer = charge.judge(state, now);
+                    charge.apply(state, verdict, verdict.answer == Answer::Admit, now);
                 },
             );
         } else {
-            self.charge_together(charges, &mut verdicts, now);
+            self.charge_together(charges, verdicts, now);
         }
         self.sweep_if_due(now);
-        (now, verdicts)
+        now
     }
 
-    fn charge_together(&self, charges: &[Charge], verdicts: &mut [Verdict], now: Micros) {
+    #[inline(always)]
+    fn charge_together<const N: usize>(
+        &self,
+        charges: &[Charge<'_>; N],
+        verdicts: &mut [Verdict; N],
+        now: Micros,
+    ) {
         let mut locked = LockedShards::default();
         locked.lock(self, charges.iter().map(|charge| charge.id));
-        let mut admitted = true;
-        for (charge, verdict) in charges.iter().zip(&mut *verdicts) {
+        let (mut positions, mut admitted) = ([None; N], true);
+        for (index, charge) in charges.iter().enumerate() {
             let shard = locked.shard(self.shard_of(charge.id));
-            verdict.answer = shard.update(charge.id, now, |state| charge.judge(state, now));
-            admitted &= verdict.answer == Answer::Admit;
+            positions[index] = shard.find(charge.id);
+            verdicts[index].answer = match positions[index] {
+                Some(position) => charge.judge(shard.state_at(position, now), now),
+                None => charge.judge(&mut State::default(), now),
+            };
+            admitted &= verdicts[index].answer == Answer::Admit;
         }
-        for (charge, verdict) in charges.iter().zip(verdicts) {
-            let apply = |state: &mut State| charge.apply(state, verdict.answer, admitted, now);
-            *verdict = locked
-                .shard(self.shard_of(charge.id))
-                .update(charge.id, now, apply);
+        // New keys come last, since storing one can move the others.
+        for (index, charge) in charges.iter().enumerate() {
+            if let Some(position) = positions[index] {
+                let state = locked
+                    .shard(self.shard_of(charge.id))
+                    .state_at(position, now);
+                charge.apply(state, &mut verdicts[index], admitted, now);
+            }
+        }
+        for index in (0..N).filter(|&index| positions[index].is_none()) {
+            let (charge, verdict) = (&charges[index], &mut verdicts[index]);
+            let shard = locked.shard(self.shard_of(charge.id));
+            shard.update(charge.id, now, |state| {
+                charge.apply(state, verdict, admitted, now);
+            });
         }
     }
 

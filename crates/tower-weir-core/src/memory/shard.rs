@@ -43,11 +43,22 @@ impl Shard {
     }
 
     /// Returns the key's position, which is valid until the next insertion or sweep.
-    #[inline]
-    fn find(&self, id: Id) -> Option<usize> {
+    #[inline(always)]
+    pub(super) fn find(&self, id: Id) -> Option<usize> {
         let is_match = |&position: &u32| self.entries[position as usize].digest == id.digest;
         let found = self.index.find(id.digest[0], is_match);
         found.map(|&position| position as usize)
+    }
+
+    /// Returns the state at a position. One that has expired is blank, as it would be after a sweep, so
+    /// a slower rate never finds usage in it.
+    #[inline(always)]
+    pub(super) fn state_at(&mut self, position: usize, now: Micros) -> &mut State {
+        let state = &mut self.entries[position].state;
+        if state.is_expired(now) {
+            *state = State::default();
+        }
+        state
     }
 
     /// Runs `change` on a key's state. A new key is stored only if that leaves something to store,
@@ -61,7 +72,7 @@ impl Shard {
     ) -> T {
         let mut new_state = State::default();
         let result = change(match self.find(id) {
-            Some(position) => &mut self.entries[position].state,
+            Some(position) => self.state_at(position, now),
             None => &mut new_state,
         });
         if !new_state.is_empty() {

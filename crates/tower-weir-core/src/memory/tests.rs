@@ -25,6 +25,34 @@ fn store(max_keys: usize) -> (MemoryStore, ManualClock) {
     )
 }
 
+fn verdicts_of<const N: usize>(store: &MemoryStore, charges: [Charge<'_>; N]) -> Vec<Verdict> {
+    let mut verdicts = [Verdict::default(); N];
+    store.charge(&charges, &mut verdicts);
+    verdicts.to_vec()
+}
+
+#[test]
+fn expired_usage_is_forgotten_whether_or_not_it_has_been_swept() {
+    let (store, clock) = store(1_000_000);
+    let slower = CheckedRate::try_from(Rate::per_hour(5)).unwrap();
+    for number in 0..100 {
+        (0..10).for_each(|_| _ = store.run_one(&charge(number, Rate::per_second(10))));
+    }
+    clock.advance(Duration::from_secs(2));
+    for number in 0..100 {
+        let charge = Charge {
+            id: id(number),
+            rate: &slower,
+            cost: 1,
+        };
+        let verdict = match number % 2 {
+            0 => store.run_one(&charge.step()).1,
+            _ => verdicts_of(&store, [charge])[0],
+        };
+        assert_eq!((verdict.answer, verdict.used), (Answer::Admit, 1));
+    }
+}
+
 #[test]
 fn charges_get_the_verdicts_and_leave_the_states_that_their_steps_would() {
     use crate::Algorithm::{FixedWindow, SlidingLog, SlidingWindow, TokenBucket};
@@ -52,7 +80,7 @@ fn charges_get_the_verdicts_and_leave_the_states_that_their_steps_would() {
                 random.u64(..3) * random.u64(..900_000),
             ));
             let charges = [0, 1].map(|number| {
-                let rate = rates[if random.u8(..8) == 0 { 2 } else { number }];
+                let rate = &rates[if random.u8(..8) == 0 { 2 } else { number }];
                 let cost = random.u64(..=rate.capacity + 1) / random.u64(1..4);
                 Charge {
                     id: id(number as u64),
@@ -61,9 +89,9 @@ fn charges_get_the_verdicts_and_leave_the_states_that_their_steps_would() {
                 }
             });
             let (verdicts, steps) = if random.bool() {
-                (quick.charge(&[charges[0]]).1.to_vec(), &charges[..1])
+                (verdicts_of(&quick, [charges[0]]), &charges[..1])
             } else {
-                (quick.charge(&charges).1.to_vec(), &charges[..])
+                (verdicts_of(&quick, charges), &charges[..])
             };
             let reply = general.run(&steps.iter().map(Charge::step).collect::<Vec<_>>());
             assert_eq!(verdicts, reply.verdicts.to_vec(), "{steps:?}");

@@ -88,7 +88,8 @@ impl Decider {
         input: Input<'_>,
         route: RouteMatch<'_>,
     ) {
-        let mut context = RequestContext::new(pipeline.settings(), input);
+        let mut context = RequestContext::empty(pipeline.settings());
+        context.read(input);
         (context.route, context.mode) = (route, self.mode);
         let access = pipeline.screen(&context);
         if let Some(refusal) = &mut self.refusal {
@@ -366,10 +367,9 @@ impl Decider {
 
     #[inline(always)]
     fn admit(&mut self, pipeline: &Pipeline, admission: Admission) {
-        self.decision = Some(match self.decision {
-            Some(earlier) => earlier.and(admission.decision),
-            None => admission.decision,
-        });
+        self.decision
+            .get_or_insert_default()
+            .include(&admission.decision);
         if admission.next_wait > self.next_wait {
             self.next_wait = admission.next_wait;
         }

@@ -69,7 +69,9 @@ impl Permit {
 
     #[inline]
     pub(crate) fn write_headers<B>(&self, response: &mut Response<B>) {
-        self.headers().for_each(|headers| headers.write(response));
+        if self.headers.is_some() {
+            self.headers().for_each(|headers| headers.write(response));
+        }
     }
 
     /// Marks the start of the guarded work.

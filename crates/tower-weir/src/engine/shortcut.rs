@@ -3,7 +3,7 @@
 //! It asks the store what a [`Plan`] would, and describes an ordinary admission itself. For any other
 //! answer it makes the plan afterwards, so that the usual code reads the reply.
 
-use tower_weir_core::{Answer, Charge, Limit, Micros, Reply, Verdict};
+use tower_weir_core::{Answer, Charge, CheckedRate, Limit, Micros, Reply, Verdict};
 
 use super::evaluation::Admission;
 use super::overrides::Exception;
@@ -20,7 +20,7 @@ use crate::telemetry::RequestResult;
 /// A request that the store has decided under each of a policy's `N` rules.
 pub(crate) struct Shortcut<'a, const N: usize> {
     subjects: &'a [Subject; N],
-    charges: &'a [Charge; N],
+    charges: &'a [Charge<'a>; N],
     verdicts: &'a [Verdict; N],
     now: Micros,
 }
@@ -38,22 +38,28 @@ impl<const N: usize> Shortcut<'_, N> {
             return None;
         };
         let rules: &[CompiledRule; N] = set.rules.as_array()?;
+        let mut own_rates = [const { None }; N];
+        let (first_rate, later_rates) = own_rates.split_first_mut()?;
         let mut subjects = [set.subject(&rules[0].key, context).ok()??; N];
-        let mut charges = [charge(set, &rules[0], subjects[0], context)?; N];
-        for (index, rule) in rules.iter().enumerate().skip(1) {
+        let mut charges = [charge(set, &rules[0], subjects[0], context, first_rate)?; N];
+        for (index, own_rate) in (1..N).zip(later_rates) {
+            let rule = &rules[index];
             subjects[index] = match usize::from(rule.key_number) {
                 first if first < index => subjects[first],
                 _ => set.subject(&rule.key, context).ok()??,
             };
-            charges[index] = charge(set, rule, subjects[index], context)?;
+            charges[index] = charge(set, rule, subjects[index], context, own_rate)?;
         }
-        let metrics = &set.telemetry.metrics;
-        let (now, verdicts) = &metrics.time_local(|| Some(store.charge(&charges)))?;
+        let mut verdicts = [Verdict::default(); N];
+        let now = set.telemetry.metrics.time_local(
+            #[inline(always)]
+            || Some(store.charge(&charges, &mut verdicts)),
+        )?;
         then(Shortcut {
             subjects: &subjects,
             charges: &charges,
-            verdicts,
-            now: *now,
+            verdicts: &verdicts,
+            now,
         });
         Some(())
     }
@@ -65,7 +71,7 @@ impl<const N: usize> Shortcut<'_, N> {
         set: &RuleSet,
         context: &RequestContext<'_>,
     ) -> Option<Admission> {
-        let is_ordinary = |(charge, verdict): (&Charge, &Verdict)| {
+        let is_ordinary = |(charge, verdict): (&Charge<'_>, &Verdict)| {
             let has_more = verdict.answer == Answer::Admit && verdict.remaining >= verdict.taken;
             has_more && !charge.rate.is_unlimited()
         };
@@ -90,7 +96,7 @@ impl<const N: usize> Shortcut<'_, N> {
                 let item = DraftItem {
                     rule: &rule.name,
                     meter: None,
-                    limit: &Limit::Rate(self.charges[index].rate),
+                    limit: &Limit::Rate(*self.charges[index].rate),
                     quota: quota_of(index),
                     used: self.verdicts[index].used,
                     refuses: false,
@@ -126,14 +132,16 @@ impl<const N: usize> Shortcut<'_, N> {
     }
 }
 
-/// Returns the caller's charge under one rule, if it applies to them and their tier suits it.
+/// Returns the caller's charge under one rule, if it applies to them and their tier suits it. A rate
+/// that is not the rule's usual one is kept in `own_rate`.
 #[inline(always)]
-fn charge(
+fn charge<'a>(
     set: &RuleSet,
-    rule: &CompiledRule,
+    rule: &'a CompiledRule,
     subject: Subject,
     context: &RequestContext<'_>,
-) -> Option<Charge> {
+    own_rate: &'a mut Option<CheckedRate>,
+) -> Option<Charge<'a>> {
     let requests = rule.requests()?;
     if !rule.applies(context) || rule.misfits(context.tier) {
         return None;
@@ -142,10 +150,11 @@ fn charge(
         0 => None,
         _ => set.exception(rule, subject, context),
     };
-    let rate = match exception {
-        None => requests.rates.for_caller(&rule.name, context.tier),
-        Some(Exception::Limit(Limit::Rate(own))) => own,
-        Some(_) => return None,
+    let rate = match (&exception, context.tier) {
+        (None, None) => &requests.rates.usual,
+        (None, tier) => own_rate.insert(requests.rates.for_caller(&rule.name, tier)),
+        (Some(Exception::Limit(Limit::Rate(own))), _) => own_rate.insert(*own),
+        (Some(_), _) => return None,
     };
     Some(Charge {
         id: rule.salt.id(subject),

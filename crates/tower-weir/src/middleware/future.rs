@@ -83,46 +83,66 @@ where
     type Output = Result<Response<ResponseBody<ResBody>>, S::Error>;
 
     #[inline]
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        loop {
-            let next = match this.state.as_mut().project() {
-                StateProjection::Deciding {
-                    deciding,
-                    service,
-                    body,
-                } => match reassemble(ready!(deciding.as_mut().poll(cx)), body.take()) {
-                    Ok((request, permit)) => {
-                        *this.permit = permit;
-                        State::Serving {
-                            future: service.call(request),
-                        }
-                    }
-                    Err(delivery) => State::Refused { delivery },
-                },
-                StateProjection::Serving { future } => {
-                    let mut result = ready!(future.poll(cx));
-                    if let Ok(response) = &mut result {
-                        this.permit.write_headers(response);
-                    }
-                    if !this.permit.has_claims() {
-                        let wrap = |body| ResponseBody::inner(body, Tail::default());
-                        return Poll::Ready(result.map(|response| response.map(wrap)));
-                    }
-                    finish(this.permit, result)
-                }
-                StateProjection::Finishing { finishing, result } => {
-                    let finished = ready!(finishing.as_mut().poll(cx));
-                    let response = result.take().expect("polled after it was ready")?;
-                    return Poll::Ready(Ok(deliver(response, finished)));
-                }
-                StateProjection::Refused { delivery } => {
-                    let response = ready!(delivery.poll(cx));
-                    return Poll::Ready(Ok(response.map(ResponseBody::own)));
-                }
-            };
-            this.state.set(next);
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.as_mut().project();
+        match this.state.project() {
+            StateProjection::Serving { future } if !this.permit.has_claims() => {
+                let wrap = |body| ResponseBody::inner(body, Tail::default());
+                let mut response = ready!(future.poll(cx))?.map(wrap);
+                this.permit.write_headers(&mut response);
+                Poll::Ready(Ok(response))
+            }
+            StateProjection::Refused { delivery } => {
+                let response = ready!(delivery.poll(cx));
+                Poll::Ready(Ok(response.map(ResponseBody::own)))
+            }
+            _ => self.poll_stages(cx),
         }
+    }
+}
+
+impl<S, B, ResBody> ResponseFuture<S, B>
+where
+    S: Service<Request<B>, Response = Response<ResBody>>,
+    B: 'static,
+{
+    /// Polls a request that has yet to be decided, or that has claims to finish.
+    #[inline(never)]
+    fn poll_stages(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<<Self as Future>::Output> {
+        let mut this = self.as_mut().project();
+        let next = match this.state.as_mut().project() {
+            StateProjection::Deciding {
+                deciding,
+                service,
+                body,
+            } => match reassemble(ready!(deciding.as_mut().poll(cx)), body.take()) {
+                Ok((request, permit)) => {
+                    *this.permit = permit;
+                    State::Serving {
+                        future: service.call(request),
+                    }
+                }
+                Err(delivery) => State::Refused { delivery },
+            },
+            StateProjection::Serving { future } => {
+                let mut result = ready!(future.poll(cx));
+                if let Ok(response) = &mut result {
+                    this.permit.write_headers(response);
+                }
+                finish(this.permit, result)
+            }
+            StateProjection::Finishing { finishing, result } => {
+                let finished = ready!(finishing.as_mut().poll(cx));
+                let response = result.take().expect("polled after it was ready")?;
+                return Poll::Ready(Ok(deliver(response, finished)));
+            }
+            StateProjection::Refused { .. } => return self.poll(cx),
+        };
+        this.state.set(next);
+        self.poll(cx)
     }
 }
 

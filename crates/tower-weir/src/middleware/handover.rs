@@ -43,12 +43,10 @@ pub(super) fn hand_over(decider: &mut Decider, request: &mut Parts, options: Opt
         return Err(response);
     }
     if (options.exposes_decision || decider.tells_handler)
-        && let Some(decision) = decider.decision
+        && let Some(decision) = &decider.decision
     {
-        let outer = request.extensions.get::<Decision>();
-        request
-            .extensions
-            .insert(outer.map_or(decision, |outer| outer.and(decision)));
+        let of_outer_layers = request.extensions.get_or_insert_default::<Decision>();
+        of_outer_layers.include(decision);
     }
     if let Some(identity) = decider.identity.take() {
         pass_on_identity(*identity, request);

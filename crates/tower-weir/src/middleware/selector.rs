@@ -29,8 +29,7 @@ impl Selector {
                 });
                 if needs_decision && decider.decision.is_none() {
                     let limiter = policies.limiter();
-                    let client_ip =
-                        RequestContext::of_request(&limiter.core().request, request).ip();
+                    let client_ip = RequestContext::new(&limiter.core().request, input).ip();
                     decider.decision = Some(Decision {
                         client_ip,
                         ..Decision::default()

@@ -59,20 +59,21 @@ impl Decision {
         self.surge
     }
 
-    /// Combines the decisions of two policies that both admitted a request.
-    pub(crate) fn and(self, inner: Self) -> Self {
-        Self {
-            quota: self
-                .quota
-                .into_iter()
-                .chain(inner.quota)
-                .reduce(Quota::tighter),
-            client_ip: inner.client_ip.or(self.client_ip),
-            challenge_due: self.challenge_due || inner.challenge_due,
-            known_device: self.known_device || inner.known_device,
-            over_limit: self.over_limit || inner.over_limit,
-            surge: self.surge || inner.surge,
+    /// Adds the decision of a later policy that admitted the same request.
+    #[inline(always)]
+    pub(crate) fn include(&mut self, later: &Self) {
+        match (&mut self.quota, later.quota) {
+            (Some(earlier), Some(quota)) => *earlier = earlier.tighter(quota),
+            (None, Some(quota)) => self.quota = Some(quota),
+            (_, None) => {}
         }
+        if later.client_ip.is_some() {
+            self.client_ip = later.client_ip;
+        }
+        self.challenge_due |= later.challenge_due;
+        self.known_device |= later.known_device;
+        self.over_limit |= later.over_limit;
+        self.surge |= later.surge;
     }
 }
 

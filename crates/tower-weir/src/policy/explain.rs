@@ -7,7 +7,7 @@ use http::request::Parts;
 use super::set::Policies;
 use crate::decide::Pipeline;
 use crate::key::Key;
-use crate::request::context::RequestContext;
+use crate::request::context::{Input, RequestContext};
 
 /// A policy whose routes match a request, as [`Policies::explain`] finds it.
 pub struct PolicyMatch<'a> {
@@ -33,7 +33,7 @@ impl Policies {
     /// ```
     pub fn explain(&self, request: &Parts, mut visit: impl FnMut(PolicyMatch<'_>)) {
         self.for_each_match(request, |pipeline, route| {
-            let mut context = RequestContext::of_request(pipeline.settings(), request);
+            let mut context = RequestContext::new(pipeline.settings(), Input::Request(request));
             context.route = route;
             visit(PolicyMatch { pipeline, context });
         });

@@ -127,11 +127,24 @@ pub(crate) enum NameForm {
 }
 
 impl<'a> RequestContext<'a> {
-    #[inline(always)]
     pub(crate) fn new(settings: &'a RequestSettings, input: Input<'a>) -> Self {
+        let mut context = Self::empty(settings);
+        context.read(input);
+        context
+    }
+
+    /// Fills in an empty context.
+    #[inline(always)]
+    pub(crate) fn read(&mut self, input: Input<'a>) {
         match input {
-            Input::Request(parts) => Self::of_request(settings, parts),
-            Input::Caller(caller) => Self::of_caller(settings, caller),
+            Input::Request(parts) => {
+                (self.parts, self.tier) = (Some(parts), tier_of(parts));
+                match self.settings.client_ip.plain_peer(parts) {
+                    Some(peer) => self.client = Some(Ok(peer.into())),
+                    None => self.client = Some(self.settings.client_ip.resolve(parts)),
+                }
+            }
+            Input::Caller(caller) => *self = Self::of_caller(self.settings, caller),
         }
     }
 
@@ -152,16 +165,6 @@ impl<'a> RequestContext<'a> {
             caller,
             client,
             tier: given_tier.or_else(|| tier_of(parts?)),
-            ..Self::empty(settings)
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn of_request(settings: &'a RequestSettings, parts: &'a Parts) -> Self {
-        Self {
-            parts: Some(parts),
-            client: Some(settings.client_ip.resolve(parts)),
-            tier: tier_of(parts),
             ..Self::empty(settings)
         }
     }
@@ -242,7 +245,10 @@ impl<'a> RequestContext<'a> {
     /// never declared, that is the proxy's.
     #[inline]
     pub(crate) fn ip(&self) -> Option<IpAddr> {
-        self.client?.map_or_else(NoAddress::peer, Some)
+        match self.client.as_ref()? {
+            Ok(ip) => Some(*ip),
+            Err(cause) => cause.peer(),
+        }
     }
 
     /// Returns the client's address, or an error if there should be one and it cannot be found.

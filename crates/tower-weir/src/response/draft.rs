@@ -70,12 +70,12 @@ impl DraftItems {
     }
 
     /// Returns the values of the headers in [`NAMES`], or `None` if there is no item to send.
-    pub(super) fn values(&self) -> Option<[HeaderValue; 2]> {
+    pub(super) fn values(self) -> Option<[HeaderValue; 2]> {
         if self.states.0.is_empty() {
             return None;
         }
-        let value = |list: &List| HeaderValue::from_bytes(&list.0).ok();
-        Some([value(&self.states)?, value(&self.policies)?])
+        let value = |list: List| HeaderValue::try_from(list.0).ok();
+        Some([value(self.states)?, value(self.policies)?])
     }
 }
 

@@ -29,7 +29,7 @@ pub(super) fn headers(rate_limit: &RateLimitHeaders, seconds: u64) -> Option<Hea
         let mut values = headers.values_mut();
         rate_limit.fill_in(&mut values);
         if let Some(retry_after) = values.next() {
-            *retry_after = number::value(seconds);
+            number::fill_in(retry_after, seconds);
         }
         headers
     })

@@ -128,7 +128,10 @@ impl RateLimitHeaders {
                 None => styles.0 &= !(1 << HeaderStyle::Draft10 as u8),
             }
         }
-        (styles != HeaderStyles::NONE).then(|| Self {
+        if styles == HeaderStyles::NONE {
+            return None;
+        }
+        Some(Self {
             styles,
             unit: quota.unit,
             limit: quota.limit,
@@ -191,30 +194,30 @@ impl RateLimitHeaders {
     /// Sets the first values of a map that was made from [`HeaderStyles::names`].
     #[inline(always)]
     pub(super) fn fill_in<'a>(&self, values: &mut impl Iterator<Item = &'a mut HeaderValue>) {
-        let mut set = |new| {
-            if let Some(value) = values.next() {
-                *value = new;
-            }
-        };
         if self.styles.has(HeaderStyle::RateLimit) {
-            set(number::value(self.limit));
-            set(number::value(self.remaining));
-            set(number::value(self.reset_in.into()));
+            let numbers = [self.limit, self.remaining, self.reset_in.into()];
+            for (number, blank) in numbers.into_iter().zip(&mut *values) {
+                number::fill_in(blank, number);
+            }
         }
         if self.styles.has(HeaderStyle::XRateLimit) {
-            set(number::value(self.limit));
-            set(number::value(self.remaining));
-            set(number::time(self.reset_at));
+            for (number, blank) in [self.limit, self.remaining].into_iter().zip(&mut *values) {
+                number::fill_in(blank, number);
+            }
+            if let Some(blank) = values.next() {
+                number::fill_in_time(blank, self.reset_at);
+            }
         }
-        if let Some(values) = &self.draft {
-            values.iter().cloned().for_each(set);
+        for (ours, value) in self.draft.iter().flat_map(|it| it.iter()).zip(values) {
+            *value = ours.clone();
         }
     }
 
     /// Writes the families to a response that has few headers, and none of these.
     fn write_first(&self, names: &HeaderMap, headers: &mut HeaderMap) {
-        let theirs = mem::replace(headers, names.clone());
-        self.fill_in(&mut headers.values_mut());
+        let mut ours = names.clone();
+        self.fill_in(&mut ours.values_mut());
+        let theirs = mem::replace(headers, ours);
         if !theirs.is_empty() {
             headers.extend(theirs);
         }

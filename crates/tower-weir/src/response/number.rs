@@ -1,6 +1,7 @@
 //! Numbers as header values.
 
 use std::cell::RefCell;
+use std::mem;
 
 use http::HeaderValue;
 
@@ -24,25 +25,29 @@ static DIGITS: &str = {
     }
 };
 
-#[inline]
 pub(super) fn value(number: u64) -> HeaderValue {
-    // With a constant length, `from_static` needs no loop to check the digits.
-    let last = |length: usize| {
-        let end = 4 * (number as usize + 1);
-        HeaderValue::from_static(&DIGITS[end - length..end])
-    };
-    match number {
-        0..10 => last(1),
-        10..100 => last(2),
-        100..1_000 => last(3),
-        1_000..10_000 => last(4),
-        _ => number.into(),
-    }
+    let mut value = HeaderValue::from_static("");
+    fill_in(&mut value, number);
+    value
 }
 
-/// Returns a Unix time. Most responses in one second state the same time, so they share its text.
-#[inline]
-pub(super) fn time(seconds: u64) -> HeaderValue {
+/// Writes a number in the place of a `blank` value, which is static and so needs no dropping.
+#[inline(always)]
+pub(super) fn fill_in(blank: &mut HeaderValue, number: u64) {
+    if number >= SMALL as u64 {
+        *blank = number.into();
+        return;
+    }
+    let end = 4 * (number as usize + 1);
+    let length = 1 + number.checked_ilog10().unwrap_or(0) as usize;
+    let value = HeaderValue::from_static(&DIGITS[end - length..end]);
+    mem::forget(mem::replace(blank, value));
+}
+
+/// Does the same for a Unix time. Most responses in one second state the same time, so they share its
+/// text.
+#[inline(always)]
+pub(super) fn fill_in_time(blank: &mut HeaderValue, seconds: u64) {
     thread_local! {
         static LAST: RefCell<(u64, HeaderValue)> = const { RefCell::new((0, HeaderValue::from_static("0"))) };
     }
@@ -51,9 +56,11 @@ pub(super) fn time(seconds: u64) -> HeaderValue {
         if last.0 != seconds {
             *last = (seconds, seconds.into());
         }
-        last.1.clone()
+        mem::forget(mem::replace(blank, last.1.clone()));
     });
-    shared.unwrap_or_else(|_| seconds.into())
+    if shared.is_err() {
+        fill_in(blank, seconds);
+    }
 }
 
 #[cfg(test)]

@@ -98,7 +98,7 @@ impl Backend {
     }
 
     /// Whether any key may be blocked. While none is, requests need not check.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn may_hold_blocks(&self) -> bool {
         match self {
             Self::Memory(store) => store.may_hold_blocks(),

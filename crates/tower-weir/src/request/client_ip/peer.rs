@@ -1,6 +1,6 @@
 //! Reads the connection's peer from the request extension that each server uses for it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::task::{Context, Poll};
 
 #[cfg(feature = "axum")]
@@ -79,16 +79,22 @@ pub(crate) enum Connection {
 }
 
 impl Connection {
+    /// Returns the peer's address, if axum reports an IPv4 one.
     #[inline(always)]
+    #[cfg_attr(not(feature = "axum"), allow(unused_variables))]
+    pub(super) fn ipv4_of(extensions: &Extensions) -> Option<Ipv4Addr> {
+        #[cfg(feature = "axum")]
+        if let Some(ConnectInfo(SocketAddr::V4(address))) = extensions.get() {
+            return Some(*address.ip());
+        }
+        None
+    }
+
     pub(crate) fn of(extensions: &Extensions) -> Option<Self> {
         #[cfg(feature = "axum")]
         if let Some(ConnectInfo(address)) = extensions.get::<ConnectInfo<SocketAddr>>() {
             return Some((*address).into());
         }
-        Self::of_other_server(extensions)
-    }
-
-    fn of_other_server(extensions: &Extensions) -> Option<Self> {
         if let Some(Peer(connection)) = extensions.get() {
             return Some(*connection);
         }

@@ -49,20 +49,27 @@ pub(super) const CLOUDFLARE_WORKERS: IpAddr =
     IpAddr::V6(Ipv6Addr::new(0x2a06, 0x98c0, 0x3600, 0, 0, 0, 0, 0x103));
 
 /// Returns whether `address` is in one of these networks.
-#[inline]
 pub(crate) fn contains(address: IpAddr) -> bool {
-    /// Whether some IPv4 network begins with each octet. This rules out most clients in one step.
-    static FIRST_OCTETS: [bool; 256] = mark(mark([false; 256], &PRIVATE), &CLOUDFLARE);
-
+    let mut networks = PRIVATE.iter().chain(&CLOUDFLARE);
     match address {
-        IpAddr::V4(v4) if !FIRST_OCTETS[usize::from(v4.octets()[0])] => false,
-        _ => search(address),
+        IpAddr::V4(address) if !may_contain(address) => false,
+        IpAddr::V4(address) => networks.any(|network| match network {
+            // `IpNet::contains` works out both ends of the network, which is much slower.
+            IpNet::V4(network) => {
+                let differing = network.addr().to_bits() ^ address.to_bits();
+                differing.leading_zeros() >= network.prefix_len().into()
+            }
+            IpNet::V6(_) => false,
+        }),
+        IpAddr::V6(_) => networks.any(|network| network.contains(&address)),
     }
 }
 
-fn search(address: IpAddr) -> bool {
-    let mut networks = PRIVATE.iter().chain(&CLOUDFLARE);
-    networks.any(|network| network.contains(&address))
+/// Returns whether one of these networks has the address's first octet. Most clients' have not.
+#[inline]
+pub(super) fn may_contain(address: Ipv4Addr) -> bool {
+    static FIRST_OCTETS: [bool; 256] = mark(mark([false; 256], &PRIVATE), &CLOUDFLARE);
+    FIRST_OCTETS[usize::from(address.octets()[0])]
 }
 
 const fn mark(mut first_octets: [bool; 256], mut networks: &[IpNet]) -> [bool; 256] {

@@ -1,6 +1,6 @@
 //! Follows the chain from the peer, through trusted proxies, to the client.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use http::HeaderMap;
 use http::request::Parts;
@@ -11,33 +11,29 @@ use super::peer::Connection;
 use super::{ClientIp, NoAddress, proxy_networks};
 
 impl ClientIp {
-    /// Returns the client's address, before any grouping. It is never IPv4-mapped.
+    /// Returns what [`resolve`](Self::resolve) would, if that is plainly the peer's own IPv4 address.
     #[inline(always)]
+    pub(crate) fn plain_peer(&self, request: &Parts) -> Option<Ipv4Addr> {
+        if self.header.is_some() {
+            return None;
+        }
+        let peer = Connection::ipv4_of(&request.extensions)?;
+        (self.is_direct || !proxy_networks::may_contain(peer)).then_some(peer)
+    }
+
+    /// Returns the client's address, before any grouping. It is never IPv4-mapped.
     pub(crate) fn resolve(&self, request: &Parts) -> Result<IpAddr, NoAddress> {
+        let headers = &request.headers;
         match (Connection::of(&request.extensions), &self.header) {
-            (Some(Connection::Ip(peer)), None) => self.resolve_peer(peer, &request.headers),
-            (connection, _) => self.resolve_forwarded(connection, &request.headers),
-        }
-    }
-
-    /// Takes the peer as the client, unless it is plainly a proxy.
-    #[inline]
-    fn resolve_peer(&self, peer: IpAddr, headers: &HeaderMap) -> Result<IpAddr, NoAddress> {
-        if !self.is_direct
-            && proxy_networks::contains(peer)
-            && let Some(sent) = forwarding_header(headers)
-        {
-            return Err(NoAddress::UntrustedProxy { peer, sent });
-        }
-        Ok(peer)
-    }
-
-    fn resolve_forwarded(
-        &self,
-        connection: Option<Connection>,
-        headers: &HeaderMap,
-    ) -> Result<IpAddr, NoAddress> {
-        match (connection, &self.header) {
+            // The peer is the client, unless it is plainly a proxy.
+            (Some(Connection::Ip(peer)), None)
+                if !self.is_direct && proxy_networks::contains(peer) =>
+            {
+                match forwarding_header(headers) {
+                    Some(sent) => Err(NoAddress::UntrustedProxy { peer, sent }),
+                    None => Ok(peer),
+                }
+            }
             (Some(Connection::Ip(peer)), Some(header)) if self.trusts_peer(peer) => {
                 if let Some(client) = self.walk(header, headers) {
                     return Ok(client);
@@ -50,8 +46,8 @@ impl ClientIp {
                     _ => Ok(peer),
                 }
             }
-            // The proxies are listed and this is not one of them, so it is a client. It may well
-            // be private and send a header, as a service does that passes its caller's on.
+            // Where the proxies are listed, any other peer is a client. It may well be private and
+            // send a header, as a service does that passes its caller's on.
             (Some(Connection::Ip(peer)), _) => Ok(peer),
             (Some(Connection::UnixSocket), Some(header)) if self.unix_socket => {
                 self.walk(header, headers).ok_or(NoAddress::SilentProxy)
