@@ -237,6 +237,31 @@ async fn the_handler_finds_the_user_and_the_tier() {
 }
 
 #[tokio::test]
+async fn an_error_refuses_nobody_where_only_shadow_rules_need_the_user() {
+    let database = Database::default();
+    let limiter = database.limiter();
+    let trial = || {
+        let shadow = Rule::new("trial", key::user(), Rate::per_minute(1)).shadow();
+        limiter.policy("trial").rule(per_ip(3)).rule(shadow)
+    };
+    let alone = app(trial());
+    for status in [200, 200, 200, 429] {
+        assert_eq!(token("broken").status(&alone).await, status);
+    }
+
+    // A policy that does need the user must not take the caller to be anonymous.
+    let policies = limiter.policies().everywhere(trial().name("first"));
+    let policies = policies.everywhere(api(&limiter)).build().unwrap();
+    let by_route = Router::new().fallback(ok);
+    let by_route = by_route.layer(RateLimitLayer::by_route(policies));
+    let before = database.queries();
+    assert_eq!(token("broken").status(&by_route).await, 503);
+    assert_eq!(database.queries(), before + 1);
+    let stacked = app(api(&limiter)).layer(layer(trial().name("outer")));
+    assert_eq!(token("broken").status(&stacked).await, 503);
+}
+
+#[tokio::test]
 async fn an_error_is_a_503_that_does_not_show_it() {
     let limiter = Database::default().limiter();
     let reply = token("broken").send(&app(api(&limiter))).await;

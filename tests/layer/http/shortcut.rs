@@ -40,10 +40,8 @@ async fn responses_are_the_same_without_them() {
             2 => builder.headers([HeaderStyle::XRateLimit, HeaderStyle::Draft10]),
             _ => builder,
         };
-        // A slower tier still reads an expired counter until its shard is swept. Counters go to shards
-        // at random, so each store has only one.
         let clock = ManualClock::new();
-        let new_limiter = || limiter(MemoryStore::new().max_keys(1_000).clock(&clock));
+        let new_limiter = || limiter(MemoryStore::new().clock(&clock));
         let quick = app(builder.clone().limiter(&new_limiter()));
 
         // A block on anyone makes every request take a plan, and this responder builds each refusal.

@@ -98,8 +98,8 @@ pub(super) fn read(item: &Setting<'_>) -> Read<Rule> {
 }
 
 fn from_table(table: &Setting<'_>) -> Read<Rule> {
-    const ONE_KIND: &str = "a rule has one of `limit`, `lockout`, `in_flight` and `overload`: \
-        put this in a rule of its own";
+    const ONE_KIND: &str = "a rule has one of `limit`, `lockout`, `in_flight`, `surge` and \
+        `overload`: put this in a rule of its own";
     table.check_names(&setting_names())?;
     let [name, key] = table.require(REQUIRED)?;
     let (name, key) = (name.text()?, key.key()?);

@@ -49,6 +49,8 @@ pub(crate) struct Decider {
     mode: Mode,
     /// Whether a rule by address has counted the request.
     is_limited_by_address: bool,
+    /// Whether the app's identifier has run, and failed.
+    has_identifier_failed: bool,
     /// When a leaky bucket lets the request go on, if that is not at once.
     turn: Option<Instant>,
     /// The policies that have yet to decide.
@@ -334,7 +336,15 @@ impl Decider {
         if !self.is_limited_by_address && matches!(input, Input::Request(_)) {
             pipeline.lint.on_unprotected_identifier(&pipeline.set);
         }
-        self.identity = Some(identify::find_user(pending, input).await?.into());
+        if !self.has_identifier_failed {
+            self.identity = identify::find_user(pending, input).await?.map(Box::new);
+            self.has_identifier_failed = self.identity.is_none();
+        }
+        // A shadow rule must not be why a request fails.
+        let mut enforced = pipeline.set.rules.iter().filter(|rule| !rule.shadow);
+        if self.has_identifier_failed && enforced.any(|rule| rule.needs_identity()) {
+            return Err(pipeline.refuse(&pending.context(input), Reason::IdentityUnavailable));
+        }
         Ok(())
     }
 

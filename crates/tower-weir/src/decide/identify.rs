@@ -13,7 +13,6 @@ use super::head;
 use super::pending::Pending;
 use crate::engine::{Admission, Evaluation, Fault, Plan, RuleMask, report};
 use crate::model::identity::Identity;
-use crate::model::reason::Reason;
 use crate::request::body::expects_continue;
 use crate::request::context::{Input, Mode, RequestContext};
 use crate::response::Refusal;
@@ -65,16 +64,18 @@ pub(super) async fn charge_address(
     Ok(admission)
 }
 
-/// Runs the app's identifier.
-pub(super) async fn find_user(pending: &Pending, input: Input<'_>) -> Result<Identity, Refusal> {
+/// Runs the app's identifier. Returns `None` if that fails.
+pub(super) async fn find_user(
+    pending: &Pending,
+    input: Input<'_>,
+) -> Result<Option<Identity>, Refusal> {
     let pipeline = &*pending.pipeline;
     let Some((identifier, request)) = pipeline.identifier.as_ref().zip(input.parts()) else {
-        return Ok(Identity::anonymous());
+        return Ok(Some(Identity::anonymous()));
     };
-    let identity = identifier.run(&pipeline.set, request).await;
-    let context = || pending.context(input);
-    let identity =
-        identity.ok_or_else(|| pipeline.refuse(&context(), Reason::IdentityUnavailable))?;
+    let Some(identity) = identifier.run(&pipeline.set, request).await else {
+        return Ok(None);
+    };
     let has_tier = matches!(input, Input::Caller(it) if it.tier.is_some());
     if let Some(tier) = identity.tier.as_ref().filter(|_| !has_tier) {
         let is_too_late = |rule: &&CompiledRule| {
@@ -82,13 +83,13 @@ pub(super) async fn find_user(pending: &Pending, input: Input<'_>) -> Result<Ide
                 && !rule.misfits(Some(tier))
                 && head::is_judged_by_head(rule)
                 && !head::waits_for_identity(rule)
-                && context().mode == Mode::Charge
+                && pending.context(input).mode == Mode::Charge
         };
         if let Some(rule) = pipeline.set.rules.iter().find(is_too_late) {
             return Err(pipeline.set.fail(&Fault::tier_too_late(rule)));
         }
     }
-    Ok(identity)
+    Ok(Some(identity))
 }
 
 /// Reads the body's fields for the first of the `pending` policies, unless one of them refuses the
