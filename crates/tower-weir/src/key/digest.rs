@@ -3,10 +3,9 @@
 //! This is part of the stored format: a change here renames every key in Redis.
 
 use std::fmt;
-use std::hash::Hasher;
 use std::net::Ipv4Addr;
 
-use siphasher::sip128::{Hasher128, SipHasher13};
+use siphasher::sip128::SipHasher13;
 use tower_weir_core::Id;
 
 use super::frame::{self, Frame, Tag};
@@ -77,15 +76,7 @@ impl Salt {
     /// covers most requests, and input of a fixed length is faster to digest.
     #[inline(always)]
     pub(crate) fn ipv4_subject(&self, address: Ipv4Addr) -> Subject {
-        if self.0.shared {
-            return Subject(self.digest(&frame::ipv4(Tag::Ipv4, address)));
-        }
-        let [first, second] = words(&self.0.key);
-        let mut hasher = SipHasher13::new_with_keys(first, second);
-        hasher.write_u8(Tag::Ipv4 as u8);
-        hasher.write_u32(u32::from_ne_bytes(address.octets()));
-        let hash = hasher.finish128();
-        Subject([hash.h1, hash.h2])
+        Subject(self.digest(&frame::ipv4(Tag::Ipv4, address)))
     }
 
     #[inline(always)]
