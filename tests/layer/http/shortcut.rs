@@ -38,6 +38,7 @@ async fn responses_are_the_same_without_them() {
             0 => builder.headers([HeaderStyle::XRateLimit]),
             1 => builder.headers([HeaderStyle::Draft10]),
             2 => builder.headers([HeaderStyle::XRateLimit, HeaderStyle::Draft10]),
+            3 => builder.headers([]),
             _ => builder,
         };
         let clock = ManualClock::new();

@@ -179,7 +179,7 @@ impl Decider {
             self.permit.add_claims([claim]);
         }
         let taken = match pipeline.set.rules.len() {
-            _ if !pipeline.needs_only_rules(context) => None,
+            _ if !pipeline.allows_shortcut(context) => None,
             1 => self.take_shortcut::<1>(pipeline, context),
             2 => self.take_shortcut::<2>(pipeline, context),
             3 => self.take_shortcut::<3>(pipeline, context),

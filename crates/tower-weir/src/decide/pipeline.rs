@@ -45,10 +45,10 @@ impl Pipeline {
         self.features.is_empty() && self.identifier.is_none() && self.body.fields.is_empty()
     }
 
-    /// Returns whether the rules' own steps are all that the request needs.
+    /// Returns whether the policy has a shortcut, and the rules' own steps are all that the request needs.
     #[inline]
-    pub(super) fn needs_only_rules(&self, context: &RequestContext<'_>) -> bool {
-        self.unfit_for_requests.is_none() && self.check.is_idle(context)
+    pub(super) fn allows_shortcut(&self, context: &RequestContext<'_>) -> bool {
+        self.set.has_shortcut && self.unfit_for_requests.is_none() && self.check.is_idle(context)
     }
 
     /// Returns whether the policy counts, exempts or denies the caller.

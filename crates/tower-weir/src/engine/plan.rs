@@ -249,29 +249,29 @@ impl Plan {
         {
             return Err(Unjudged::Fault(Fault::meter_without_cost(rule).into()));
         }
-        let mut push = |subject, is_extra| {
-            let mut step = rule.step(subject, context, ticket).map_err(unjudged)?;
-            if let Some(limit) = own_limit {
-                set_limit(&mut step, limit);
-            }
-            if let (Some(Subject([value, _])), Limit::Distinct(limit)) = (value, &mut step.limit) {
-                *limit = limit.for_value(value);
-            }
-            self.push_from(
-                Origin {
-                    subject,
-                    rule: Some(index),
-                    is_extra,
-                },
-                step,
-            );
-            Ok::<_, Unjudged>(())
+        let origin = Origin {
+            subject,
+            rule: Some(index),
+            is_extra: false,
         };
-        push(subject, false)?;
+        let place = self.push_from(
+            origin,
+            rule.step(subject, context, ticket).map_err(unjudged)?,
+        );
+        let step = &mut self.steps[place];
+        if let Some(limit) = own_limit {
+            set_limit(step, limit);
+        }
+        if let (Some(Subject([value, _])), Limit::Distinct(limit)) = (value, &mut step.limit) {
+            *limit = limit.for_value(value);
+        }
         if rule.by_account
-            && let Some(former) = set.former_subject(&rule.key, context, subject)
+            && let Some(subject) = set.former_subject(&rule.key, context, subject)
         {
-            push(former, true)?;
+            let id = rule.salt.id(subject);
+            let step = Step { id, ..step.clone() };
+            let place = self.push_beside(place, step);
+            self.origins[place].subject = subject;
         }
         Ok(())
     }

@@ -59,7 +59,8 @@ pub(crate) struct RuleSet {
     pub(crate) has_holds: bool,
     pub(super) has_shadows: bool,
     pub(super) has_meters: bool,
-    pub(super) has_only_plain_rates: bool,
+    /// Whether all the rules are plain rates, and are counted in memory.
+    pub(crate) has_shortcut: bool,
     /// Whether some rule limits every address, whoever is behind it.
     pub(crate) has_address_rule: bool,
 }
@@ -100,7 +101,8 @@ impl RuleSet {
                     && !rule.needs_identity()
             }),
             has_meters: rules.iter().any(|rule| rule.meter().is_some()),
-            has_only_plain_rates: rules.iter().all(CompiledRule::is_plain_rate),
+            has_shortcut: !limiter.backend.is_shared()
+                && rules.iter().all(CompiledRule::is_plain_rate),
             has_shadows: rules.iter().any(|rule| rule.shadow),
             name,
             limiter: Arc::clone(limiter),

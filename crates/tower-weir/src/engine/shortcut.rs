@@ -27,14 +27,14 @@ pub(crate) struct Shortcut<'a, const N: usize> {
 
 impl<const N: usize> Shortcut<'_, N> {
     /// Has the store decide the request, and passes the result to `then`. Returns `None`, and charges
-    /// nothing, if the request needs a plan.
+    /// nothing, if the request needs a plan. The `set` must [have a shortcut](RuleSet::has_shortcut).
     #[inline(always)]
     pub(crate) fn take(
         set: &RuleSet,
         context: &RequestContext<'_>,
         then: impl FnOnce(Shortcut<'_, N>),
     ) -> Option<()> {
-        let (true, Backend::Memory(store)) = (set.has_only_plain_rates, set.backend()) else {
+        let Backend::Memory(store) = set.backend() else {
             return None;
         };
         let rules: &[CompiledRule; N] = set.rules.as_array()?;

@@ -41,8 +41,18 @@ impl HeaderStyles {
         self.0 & (1 << style as u8) != 0
     }
 
-    /// Returns a map with the names of these families, in order, and empty values.
-    pub(super) fn names(self) -> HeaderMap {
+    /// Returns this set's place in [`names_of_each`](Self::names_of_each).
+    #[inline]
+    pub(super) fn index(self) -> usize {
+        self.0.into()
+    }
+
+    /// Returns a map for each set, with the names of its families in order, and empty values.
+    pub(super) fn names_of_each() -> [HeaderMap; 8] {
+        array::from_fn(|index| Self(index as u8).names())
+    }
+
+    fn names(self) -> HeaderMap {
         let mut map = HeaderMap::with_capacity(12);
         let families = [
             (HeaderStyle::RateLimit, RATELIMIT),
@@ -93,8 +103,7 @@ const X_RATELIMIT: Family = [
 ];
 
 /// A map with the names of each set of families. Cloning one is much quicker than hashing the names.
-static NAMES: LazyLock<[HeaderMap; 8]> =
-    LazyLock::new(|| array::from_fn(|styles| HeaderStyles(styles as u8).names()));
+static NAMES: LazyLock<[HeaderMap; 8]> = LazyLock::new(HeaderStyles::names_of_each);
 
 /// A response with at most this many headers has them moved into a clone of one of [`NAMES`].
 const FEW_HEADERS: usize = 3;
@@ -102,8 +111,8 @@ const FEW_HEADERS: usize = 3;
 /// One policy's rate-limit headers for one response.
 #[derive(Clone, Debug)]
 pub(crate) struct RateLimitHeaders {
-    styles: HeaderStyles,
-    unit: Unit,
+    pub(super) styles: HeaderStyles,
+    pub(super) unit: Unit,
     limit: u64,
     remaining: u64,
     reset_in: u32,
@@ -170,12 +179,11 @@ impl RateLimitHeaders {
         }
     }
 
-    /// Does the same, given the unit of any that are there. Returns whether they are now in this one's.
+    /// Writes over any looser headers, which are in `their_unit`. Returns whether the headers are now
+    /// in this unit.
     pub(crate) fn write_over(&self, headers: &mut HeaderMap, their_unit: Unit) -> bool {
-        if let Some(names) = NAMES.get(usize::from(self.styles.0))
-            && can_be_moved(headers)
-        {
-            self.write_first(names, headers);
+        if can_be_moved(headers) {
+            self.write_first(headers);
             return true;
         }
         let is_written = self.write_among(headers, their_unit);
@@ -185,13 +193,7 @@ impl RateLimitHeaders {
         is_written
     }
 
-    /// Returns whether these are both families and no more, in requests.
-    #[inline]
-    pub(super) fn is_default(&self) -> bool {
-        self.styles == HeaderStyles::default() && self.unit == Unit::REQUESTS
-    }
-
-    /// Sets the first values of a map that was made from [`HeaderStyles::names`].
+    /// Sets the first values of a map that was made from [`HeaderStyles::names_of_each`].
     #[inline(always)]
     pub(super) fn fill_in<'a>(&self, values: &mut impl Iterator<Item = &'a mut HeaderValue>) {
         if self.styles.has(HeaderStyle::RateLimit) {
@@ -214,8 +216,8 @@ impl RateLimitHeaders {
     }
 
     /// Writes the families to a response that has few headers, and none of these.
-    fn write_first(&self, names: &HeaderMap, headers: &mut HeaderMap) {
-        let mut ours = names.clone();
+    fn write_first(&self, headers: &mut HeaderMap) {
+        let mut ours = NAMES[self.styles.index()].clone();
         self.fill_in(&mut ours.values_mut());
         let theirs = mem::replace(headers, ours);
         if !theirs.is_empty() {

@@ -10,6 +10,7 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use super::refusal::{Format, Refusal, Responder};
 use super::{flood, number};
 use crate::model::callback::Callback;
+use crate::model::decision::Unit;
 use crate::model::outcome::Outcome;
 use crate::model::reason::Reason;
 
@@ -53,15 +54,16 @@ impl Refusal {
         response
     }
 
-    /// Returns the whole response, if this is a 429 with the default body and headers.
+    /// Returns the whole response, if this is a 429 with the default body, for too many requests.
     #[inline]
     fn usual_response(&self) -> Option<Response<Bytes>> {
         let is_usual = self.reason() == Reason::RateLimited
             && self.status() == StatusCode::TOO_MANY_REQUESTS
             && matches!(self.responder.0, Format::Json)
-            && self.details.is_none();
+            && self.details.is_none()
+            && self.headers.iter().all(|it| it.unit == Unit::REQUESTS);
         let seconds = self.told_seconds().filter(|_| is_usual)?;
-        let headers = flood::headers(self.headers.as_ref()?, seconds)?;
+        let headers = flood::headers(self.headers.as_ref(), seconds);
         let mut response = Response::new(flood::body(seconds, || json(self)));
         (*response.status_mut(), *response.headers_mut()) = (self.status(), headers);
         Some(response)
