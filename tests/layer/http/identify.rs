@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::extract::FromRequestParts;
 use axum::{Extension, Router};
 use futures_util::future::join_all;
-use http::{StatusCode, request::Parts};
+use http::{StatusCode, Version, request::Parts};
 use tokio::time::Instant;
 use tower_weir::{
     Caller, Identifier, Identity, Limiter, LimiterBuilder, ManualClock, MemoryStore, PolicyBuilder,
@@ -17,8 +17,9 @@ use tower_weir::{
 };
 use weir_tests::redis::Redis;
 
-use crate::http::call::{CLIENT, Call, get, quota, quota_fields};
-use crate::http::rig::{PATIENT, app, app_of, layer, ok, per_ip};
+use crate::http::body_probe::BodyProbe;
+use crate::http::call::{CLIENT, Call, get, post, quota, quota_fields, send};
+use crate::http::rig::{PATIENT, app, app_of, layer, ok, per_ip, policy};
 
 /// Stands in for a database, and counts how often it is asked.
 #[derive(Clone, Default)]
@@ -174,7 +175,7 @@ async fn an_own_rate_for_a_rule_that_is_judged_before_it_runs_is_an_error_with_a
 #[tokio::test]
 async fn an_own_rate_holds_in_a_later_policy_while_a_body_is_read() {
     let loose = |key| Rule::new("loose", key, Rate::per_minute(100));
-    let call = crate::http::call::post("/").header("x-api-key", "k");
+    let call = post("/").header("x-api-key", "k");
     let call = call.body("application/json", r#"{"model":"small"}"#);
     for key in [key::api_key(), key::ip()] {
         for order in [["user", "body", "own"], ["body", "user", "own"]] {
@@ -259,6 +260,32 @@ async fn an_error_refuses_nobody_where_only_shadow_rules_need_the_user() {
     assert_eq!(database.queries(), before + 1);
     let stacked = app(api(&limiter)).layer(layer(trial().name("outer")));
     assert_eq!(token("broken").status(&stacked).await, 503);
+    assert_eq!(database.queries(), before + 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_who_is_over_a_rate_that_waits_for_it_gets_no_body_read() {
+    let once = |key| Rule::new("once", key, Rate::per_minute(1));
+    let by_user = || Rule::new("user", key::user(), Rate::per_minute(100));
+    for (name, rules) in [
+        ("ann", [by_user(), once(key::user())]),
+        ("ann", [by_user(), once(key::api_key())]),
+        ("broken", [by_user().shadow(), once(key::api_key())]),
+    ] {
+        let by_model = Rule::new("model", key::field("model"), Rate::per_minute(100));
+        let policy = policy(rules).rule(per_ip(100)).rule(by_model);
+        let app = app(policy.limiter(&Database::default().limiter()));
+        let call = post("/").header("x-token", name).header("x-api-key", "k");
+        let call = call.body("application/json", r#"{"model":"small"}"#);
+        assert_eq!(call.status(&app).await, 200);
+
+        let (probe, body) = BodyProbe::stalled();
+        let mut request = call.request().map(|_| body);
+        // On HTTP/1 a refused body is read too, and discarded, to keep its connection open.
+        *request.version_mut() = Version::HTTP_2;
+        assert_eq!(send(&app, request).await.status, 429, "{name}");
+        assert!(!probe.was_polled());
+    }
 }
 
 #[tokio::test]

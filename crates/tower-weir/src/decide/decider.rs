@@ -41,16 +41,15 @@ pub(crate) struct Decider {
     pub(crate) next_wait: Option<KnownWait>,
     /// Whether the handler needs the decision to do its part, as for a challenge.
     pub(crate) tells_handler: bool,
-    /// What the app's identifier found, once it has run.
+    /// What the app's identifier found, once it has run. If it failed, this is anonymous.
     pub(crate) identity: Option<Box<Identity>>,
+    pub(crate) has_identifier_failed: bool,
     pub(crate) refusal: Option<Refusal>,
     /// Whether a gate may shed the request, which must then get back what it has been charged.
     pub(crate) may_be_shed: bool,
     mode: Mode,
     /// Whether a rule by address has counted the request.
     is_limited_by_address: bool,
-    /// Whether the app's identifier has run, and failed.
-    has_identifier_failed: bool,
     /// When a leaky bucket lets the request go on, if that is not at once.
     turn: Option<Instant>,
     /// The policies that have yet to decide.
@@ -299,6 +298,10 @@ impl Decider {
             if pipeline.identifier.is_some() && self.identity.is_none() {
                 Box::pin(self.identify(&mut pending[current], input)).await?;
             }
+            if self.has_identifier_failed && pipeline.must_identify() {
+                let context = pending[current].context(input);
+                return Err(pipeline.refuse(&context, Reason::IdentityUnavailable));
+            }
             let identity = self.identity.as_deref();
             if pending[current].wants_body(input) {
                 let pending = &mut pending[current..];
@@ -336,15 +339,9 @@ impl Decider {
         if !self.is_limited_by_address && matches!(input, Input::Request(_)) {
             pipeline.lint.on_unprotected_identifier(&pipeline.set);
         }
-        if !self.has_identifier_failed {
-            self.identity = identify::find_user(pending, input).await?.map(Box::new);
-            self.has_identifier_failed = self.identity.is_none();
-        }
-        // A shadow rule must not be why a request fails.
-        let mut enforced = pipeline.set.rules.iter().filter(|rule| !rule.shadow);
-        if self.has_identifier_failed && enforced.any(|rule| rule.needs_identity()) {
-            return Err(pipeline.refuse(&pending.context(input), Reason::IdentityUnavailable));
-        }
+        let found = identify::find_user(pending, input).await?;
+        self.has_identifier_failed = found.is_none();
+        self.identity = Some(Box::new(found.unwrap_or_else(Identity::anonymous)));
         Ok(())
     }
 

@@ -22,6 +22,10 @@ use crate::telemetry::RequestResult;
 /// How long a small body may take before its sender is charged for it.
 const SLOW_BODY: Duration = Duration::from_millis(25);
 
+/// Marks a request for which an outer layer's identifier has failed, so that it is not run again.
+#[derive(Clone)]
+pub(crate) struct IdentifierFailed;
+
 /// Returns whether the identifier has nothing to do: the app or an outer layer has named the user, or
 /// there is no incoming request to find one in.
 pub(super) fn is_identified(input: Input<'_>) -> bool {
@@ -73,6 +77,9 @@ pub(super) async fn find_user(
     let Some((identifier, request)) = pipeline.identifier.as_ref().zip(input.parts()) else {
         return Ok(Some(Identity::anonymous()));
     };
+    if request.extensions.get::<IdentifierFailed>().is_some() {
+        return Ok(None);
+    }
     let Some(identity) = identifier.run(&pipeline.set, request).await else {
         return Ok(None);
     };
@@ -130,8 +137,8 @@ fn is_plain_rate_by_address(rule: &CompiledRule) -> bool {
     rule.is_plain_rate() && is_by_address && !rule.reads_body()
 }
 
-/// Returns the context of the policy at `index`, with the tier of the `identity` that has been found,
-/// and the rules that can be judged in it.
+/// Returns the context of the policy at `index`, with the `identity` that has been found, and the
+/// rules that can be judged in it.
 fn head_of<'a>(
     pending: &'a [Pending],
     index: usize,
@@ -139,8 +146,7 @@ fn head_of<'a>(
     identity: Option<&'a Identity>,
 ) -> (RuleMask, RequestContext<'a>) {
     let (it, earlier) = (&pending[index], &pending[..index]);
-    let mut context = it.context(input);
-    context.tier = identity.and_then(|it| it.tier.as_ref()).or(context.tier);
+    let context = it.context(input).with_identity(identity);
     // An earlier policy's identifier that has yet to run may give the caller limits of their own.
     let identifies =
         |it: &Pending| it.access == Access::Counted && it.pipeline.identifier.is_some();

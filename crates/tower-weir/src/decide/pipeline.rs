@@ -45,6 +45,12 @@ impl Pipeline {
         self.features.is_empty() && self.identifier.is_none() && self.body.fields.is_empty()
     }
 
+    /// Returns whether a request fails if the identifier does. A shadow rule is never the reason.
+    pub(super) fn must_identify(&self) -> bool {
+        let mut rules = self.set.rules.iter();
+        self.identifier.is_some() && rules.any(|rule| !rule.shadow && rule.needs_identity())
+    }
+
     /// Returns whether the policy has a shortcut, and the rules' own steps are all that the request needs.
     #[inline]
     pub(super) fn allows_shortcut(&self, context: &RequestContext<'_>) -> bool {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
 
-use crate::decide::{Decider, Permit, Work};
+use crate::decide::{Decider, IdentifierFailed, Permit, Work};
 use crate::model::decision::Decision;
 use crate::model::identity::Identity;
 use crate::quota::Meters;
@@ -49,7 +49,11 @@ pub(super) fn hand_over(decider: &mut Decider, request: &mut Parts, options: Opt
         of_outer_layers.include(decision);
     }
     if let Some(identity) = decider.identity.take() {
-        pass_on_identity(*identity, request);
+        if decider.has_identifier_failed {
+            request.extensions.insert(IdentifierFailed);
+        } else {
+            pass_on_identity(*identity, request);
+        }
     }
     // This request has used a quota up. If an inner layer refuses it, its `Retry-After` must not be
     // shorter than this layer's next one.
