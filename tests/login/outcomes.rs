@@ -32,6 +32,7 @@ on_both_stores![
     a_stated_outcome_outranks_a_declared_one_and_that_the_status,
     a_page_that_is_fetched_without_credentials_is_no_attempt,
     a_page_that_is_fetched_with_credentials_is_an_attempt,
+    a_shadow_rule_by_account_spares_no_fetch_the_rule_by_address,
     a_preflight_is_no_attempt,
     a_method_that_no_rule_guards_earns_no_cookie,
     an_inner_limiters_refusal_is_no_attempt,
@@ -278,6 +279,19 @@ async fn a_page_that_is_fetched_with_credentials_is_an_attempt(on: On) {
         }
         let stated = counted(&site, |attempt| fetch(attempt, 200).stating("success")).await;
         assert_eq!(stated, Counted::Success, "{method}");
+    }
+}
+
+/// A body of no declared length is not read for a shadow rule, so these fetches seem to name no account.
+async fn a_shadow_rule_by_account_spares_no_fetch_the_rule_by_address(on: On) {
+    let failures = |name, key| Rule::new(name, key, Rate::per_day(3)).count_failures();
+    let policy = Policy::builder("login")
+        .rule(failures("ip", key::ip()))
+        .rule(failures("trial", key::account("email")).shadow());
+    let site = Site::open(on, policy).await.without_sockets();
+    for status in [401, 401, 401, 429] {
+        let guess = wrong(1, OWNER).method(Method::GET).answered(401);
+        assert_eq!(site.status(guess).await, status);
     }
 }
 

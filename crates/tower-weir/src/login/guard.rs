@@ -158,10 +158,12 @@ impl LoginGuard {
         let mut by_account = self.set.selected(self.account_rules);
         let names_account = by_account.any(|rule| self.set.subject(&rule.key, context) != Ok(None));
         if names_account || self.account_rules == RuleMask::NONE {
-            RuleMask::NONE
-        } else {
-            self.set.select(judges_attempts)
+            return RuleMask::NONE;
         }
+        // A shadow rule must not loosen the others, and the body may not have been read for it.
+        let is_enforced = self.set.selected(self.account_rules).any(|it| !it.shadow);
+        self.set
+            .select(|rule| judges_attempts(rule) && (is_enforced || rule.shadow))
     }
 
     /// Returns the rules that cannot be judged from this request's head. If it has a device's token,
