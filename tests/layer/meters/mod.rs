@@ -1,8 +1,5 @@
 //! Quotas for paid APIs: meters, debts, refunds, soft limits and calendars.
 
-#[macro_use]
-mod rig;
-
 mod calendars;
 mod debts;
 mod grpc;
@@ -15,6 +12,7 @@ mod overrides;
 mod refunds;
 mod reports;
 mod reservations;
+mod rig;
 mod stored;
 mod tiers;
 mod warnings;

@@ -7,72 +7,59 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::stream::poll_fn;
 use http::{HeaderMap, Request, StatusCode};
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 use tower::ServiceExt;
 use tower_weir::{
-    Algorithm, Caller, Limiter, ManualClock, MemoryStore, Meters, Policy, PolicyBuilder, Rate,
-    RateLimitLayer, RedisStore, Rule, Store, User, key,
+    Algorithm, Caller, Limiter, ManualClock, Meters, Policy, PolicyBuilder, Rate, RateLimitLayer,
+    Rule, User, key,
 };
 use weir_tests::redis::Redis;
+pub(crate) use weir_tests::rig::limiter;
+use weir_tests::rig::{Fixture, On, Stores, policy_of, warning_names};
 
 pub(crate) const DAY: u64 = 86_400;
-
-/// Makes two tests of each `async fn(&Rig)`: one in memory and one on Redis.
-macro_rules! on_each_store {
-    ($($test:ident),+ $(,)?) => {
-        mod in_memory {$(
-            #[tokio::test]
-            async fn $test() {
-                super::$test(&crate::meters::rig::Rig::memory()).await;
-            }
-        )+}
-        mod on_redis {$(
-            #[tokio::test]
-            async fn $test() {
-                let rig = crate::meters::rig::Rig::redis().await;
-                super::$test(&rig).await;
-                rig.server().assert_every_key_expires();
-            }
-        )+}
-    };
-}
 
 pub(crate) struct Rig {
     pub(crate) clock: ManualClock,
     /// In memory, both are the same limiter.
     limiters: [Limiter; 2],
-    redis: Option<Redis>,
+    stores: Stores,
+}
+
+impl Fixture for Rig {
+    async fn new(stores: Stores) -> Self {
+        let first = limiter(stores.open().await);
+        let second = match stores.url() {
+            Some(_) => limiter(stores.open().await),
+            None => first.clone(),
+        };
+        Self {
+            clock: stores.clock.clone(),
+            limiters: [first, second],
+            stores,
+        }
+    }
+
+    fn stores(&self) -> &Stores {
+        &self.stores
+    }
 }
 
 impl Rig {
     pub(crate) fn memory() -> Self {
-        let clock = ManualClock::new();
-        let limiter = limiter(MemoryStore::new().clock(&clock));
-        Self {
-            clock,
-            limiters: [limiter.clone(), limiter],
-            redis: None,
-        }
+        Self::new(Stores::start(On::Memory)).now_or_never().unwrap()
     }
 
     pub(crate) async fn redis() -> Self {
-        let (redis, clock) = (Redis::start(), ManualClock::new());
-        let connect = async || {
-            let store = RedisStore::builder(&redis.url()).timeout(Duration::from_secs(20));
-            limiter(store.test_clock(&clock).connect().await.unwrap())
-        };
-        Self {
-            limiters: [connect().await, connect().await],
-            clock,
-            redis: Some(redis),
-        }
+        Self::new(Stores::start(On::Redis)).await
     }
 
     pub(crate) fn server(&self) -> &Redis {
-        self.redis.as_ref().expect("the rig is on Redis")
+        self.stores.redis()
     }
 
     pub(crate) fn api(&self, name: &str, rules: impl IntoIterator<Item = Rule>) -> Api {
@@ -80,9 +67,7 @@ impl Rig {
     }
 
     pub(crate) fn instances(&self, name: &str, rules: impl IntoIterator<Item = Rule>) -> [Api; 2] {
-        let policy = rules
-            .into_iter()
-            .fold(Policy::builder(name), PolicyBuilder::rule);
+        let policy = policy_of(name, rules);
         self.limiters
             .each_ref()
             .map(|limiter| Api::new(policy.clone().limiter(limiter)))
@@ -91,10 +76,6 @@ impl Rig {
     pub(crate) fn wait(&self, seconds: u64) {
         self.clock.advance(Duration::from_secs(seconds));
     }
-}
-
-pub(crate) fn limiter(store: impl Into<Store>) -> Limiter {
-    Limiter::builder().store(store).build().unwrap()
 }
 
 /// Returns a rule of 1,000 tokens a day for each user.
@@ -173,11 +154,7 @@ impl Api {
     }
 
     pub(crate) fn warnings(&self) -> Vec<String> {
-        self.policy
-            .warnings()
-            .iter()
-            .map(|warning| warning.name().to_owned())
-            .collect()
+        warning_names(&self.policy.warnings())
     }
 }
 
