@@ -1,5 +1,7 @@
 //! Signup, login and their neighbours, under the built-in policies.
 
+use std::time::Instant;
+
 use axum::http::Request;
 use serde_json::json;
 use weir_tests::http::Reply;
@@ -23,10 +25,14 @@ async fn the_printed_curl_line_gets_401s_and_then_a_429() {
             let body = format!("email={EMAIL}&password=guess{n}");
             client.send(form("/login", &body)).await
         };
+        let start = Instant::now();
         assert_eq!(statuses(3, guess).await, [401; 3]);
         let refusal = guess(3).await;
         assert_eq!(refusal.status, 429);
-        assert_eq!(refusal.header("retry-after"), Some("600"));
+        // The demo is on the real clock, so the wait is what remains of ten minutes.
+        let wait: u64 = refusal.header("retry-after").unwrap().parse().unwrap();
+        let least = 600 - start.elapsed().as_secs();
+        assert!((least..=600).contains(&wait), "{wait}");
         assert_eq!(redis.keys().is_empty(), flags.is_empty());
     }
     redis.assert_every_key_expires();
