@@ -47,17 +47,17 @@ pub(super) fn decode_all(path: &str) -> String {
 
 /// Returns whether no normalisation changes `path`, apart from its trailing slash.
 pub(super) fn is_plain(path: &str) -> bool {
-    let mut previous = 0;
-    let mut dotted = false;
-    for byte in path.bytes() {
-        match (previous, byte) {
-            (_, b'%' | b'\\') | (b'/', b'/') => return false,
-            (b'/', b'.') => dotted = true,
-            _ => {}
-        }
-        previous = byte;
+    let Some(rest) = path.strip_prefix('/') else {
+        return false;
+    };
+    // The loop has no branch, so that it looks at many bytes at once.
+    let (mut is_odd, mut is_dotted) = (false, false);
+    for (previous, byte) in path.bytes().zip(rest.bytes()) {
+        is_odd |= (byte == b'%') | (byte == b'\\') | (previous == b'/') & (byte == b'/');
+        is_dotted |= (previous == b'/') & (byte == b'.');
     }
-    path.starts_with('/') && !(dotted && path.split('/').any(|part| matches!(part, "." | "..")))
+    let has_dot_segment = is_dotted && rest.split('/').any(|part| matches!(part, "." | ".."));
+    !is_odd && !has_dot_segment
 }
 
 /// Trims slashes from both ends, as tower-http's `NormalizePath` does.
