@@ -42,7 +42,7 @@ impl AutoBlock {
             let is_shared = rule.key.is_shared() || rule.key.reads("subnet");
             let is_nameable = rule.by_account && !rule.key.reads("ip");
             rule.is_enforced()
-                && rule.overload().is_none()
+                && rule.kind.has_counters()
                 && rule.audience != Audience::KnownDevices
                 && !is_shared
                 && !is_nameable

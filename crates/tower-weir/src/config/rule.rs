@@ -98,8 +98,6 @@ pub(super) fn read(item: &Setting<'_>) -> Read<Rule> {
 }
 
 fn from_table(table: &Setting<'_>) -> Read<Rule> {
-    const ONE_KIND: &str = "a rule has one of `limit`, `lockout`, `in_flight`, `surge` and \
-        `overload`: put this in a rule of its own";
     table.check_names(&setting_names())?;
     let [name, key] = table.require(REQUIRED)?;
     let (name, key) = (name.text()?, key.key()?);
@@ -110,7 +108,7 @@ fn from_table(table: &Setting<'_>) -> Read<Rule> {
             && let Some(rule) = make(name, key.clone(), &setting)?
         {
             if other_kind.is_some() || table.get("limit").is_some() {
-                return Err(setting.error(ONE_KIND));
+                return Err(setting.error(of_two_kinds()));
             }
             let problem = "it is only for a rule with a `limit`: remove it";
             table.forbid(&names(RATE), problem)?;
@@ -122,6 +120,11 @@ fn from_table(table: &Setting<'_>) -> Read<Rule> {
         None => Rule::new(name, key, rate_from_table(table, None)?),
     };
     table.apply(rule, OPTIONS)
+}
+
+fn of_two_kinds() -> String {
+    let others = names(KINDS).join("`, `");
+    format!("a rule has one of `limit`, `{others}`: put this in a rule of its own")
 }
 
 fn count(rule: Rule, setting: &Setting<'_>) -> Read<Rule> {

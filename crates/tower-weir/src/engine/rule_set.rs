@@ -91,12 +91,10 @@ impl RuleSet {
             telemetry: limiter.telemetry.for_policy(&name, info, warnings),
             everyone: subjects.subject(&Frame::global()),
             subjects,
-            has_holds: rules
-                .iter()
-                .any(|rule| !matches!(rule.counts(), Counts::Requests | Counts::Overload)),
+            has_holds: rules.iter().any(|rule| rule.kind.needs_ticket()),
             has_address_rule: rules.iter().any(|rule| {
                 rule.is_enforced()
-                    && rule.overload().is_none()
+                    && rule.kind.has_counters()
                     && rule.inputs.is_by_address_alone()
                     && !rule.needs_identity()
             }),
@@ -226,9 +224,7 @@ fn describe_to_telemetry(rule: &CompiledRule) -> RuleInfo {
         key: rule.key.to_string(),
         limit: rule.usual_limit(),
         shadow: rule.shadow,
-        reason: rule
-            .overload()
-            .map_or(Reason::RateLimited, |_| Reason::Overloaded),
+        reason: rule.kind.reason(),
         shared: rule.key.is_shared(),
         counts_all_requests: rule.key.is_global() && rule.counts() == Counts::Requests,
     }

@@ -194,7 +194,7 @@ impl Policy {
 
     pub(super) fn new(candidate: Candidate, has_gates: Arc<AtomicBool>) -> Self {
         let (policy, limiter) = candidate.install(None);
-        has_gates.fetch_or(policy.overload.is_some(), Relaxed);
+        has_gates.fetch_or(policy.pipeline.gate.is_some(), Relaxed);
         Self(Arc::new(Handle {
             name: policy.set.name.clone(),
             current: ArcSwap::new(policy),
@@ -209,7 +209,7 @@ impl Policy {
         let (policy, limiter) = candidate.install(Some(&self.snapshot()));
         self.0
             .has_gates
-            .fetch_or(policy.overload.is_some(), Relaxed);
+            .fetch_or(policy.pipeline.gate.is_some(), Relaxed);
         let mut current_limiter = self.0.limiter.lock();
         self.0.current.store(policy);
         *current_limiter = limiter;

@@ -88,7 +88,7 @@ impl<'a> Target<'a> {
         let set = &self.policy.set;
         set.rules
             .iter()
-            .filter(move |rule| rule.overload().is_none() && wanted(rule))
+            .filter(move |rule| rule.kind.has_counters() && wanted(rule))
             .flat_map(|rule| {
                 let is_by_address = rule.if_missing == IfMissing::CountByAddress
                     && rule.audience != Audience::KnownDevices

@@ -100,7 +100,7 @@ impl CompiledRule {
                 .counted_key()
                 .map(|_| environment.salt("distinct-values", &rule.name)),
             by_account: rule.key.reads_account() || environment.account.is_some_and(has_account),
-            audience: if is_for_strangers && kind.counts() != Counts::Overload {
+            audience: if is_for_strangers && kind.has_counters() {
                 Audience::Strangers
             } else {
                 Audience::Everyone
@@ -189,9 +189,7 @@ impl CompiledRule {
 
     /// Returns whether the rule needs anything of the caller's [`Identity`](crate::Identity).
     pub(crate) fn needs_identity(&self) -> bool {
-        let has_billing_day = self.kind.rates().is_some_and(|it| it.usual.is_monthly());
-        let has_priority = self.overload().is_some_and(|it| !it.priority.is_empty());
-        self.inputs.reads_identity() || self.kind.has_tiers() || has_billing_day || has_priority
+        self.inputs.reads_identity() || self.kind.reads_tier()
     }
 
     #[inline]

@@ -102,6 +102,27 @@ impl Kind {
         }
     }
 
+    /// Returns whether the rule has counters, and so refuses a caller for what was counted under their key.
+    pub(crate) fn has_counters(&self) -> bool {
+        !matches!(self, Self::Overload(_))
+    }
+
+    /// Returns whether the rule's steps need the request's ticket.
+    pub(crate) fn needs_ticket(&self) -> bool {
+        match self.counts() {
+            Counts::Failures | Counts::InFlight | Counts::Surge => true,
+            Counts::Requests | Counts::Overload => false,
+        }
+    }
+
+    /// Returns the reason of the rule's refusals.
+    pub(crate) fn reason(&self) -> Reason {
+        match self {
+            Self::Overload(_) => Reason::Overloaded,
+            _ => Reason::RateLimited,
+        }
+    }
+
     /// Returns the class of the rule's counters. This is part of the stored format.
     pub(crate) fn class(&self) -> String {
         let class = match self {
@@ -164,6 +185,14 @@ impl Kind {
         match self {
             Self::InFlight(it) => !it.tiers.is_empty(),
             _ => self.rates().is_some_and(|it| !it.tiers.is_empty()),
+        }
+    }
+
+    /// Returns whether the rule reads the caller's tier, for a limit, a billing day or a priority.
+    pub(in crate::rule) fn reads_tier(&self) -> bool {
+        match self {
+            Self::Overload(it) => !it.priority.is_empty(),
+            _ => self.has_tiers() || self.rates().is_some_and(|it| it.usual.is_monthly()),
         }
     }
 

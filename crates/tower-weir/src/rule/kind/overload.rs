@@ -8,7 +8,7 @@ use crate::rule::tiers::Tiers;
 #[derive(Debug)]
 pub(crate) struct OverloadRule {
     /// The tiers that are shed last, each with its place. The first is shed last of all.
-    pub(in crate::rule) priority: Tiers<usize>,
+    pub(super) priority: Tiers<usize>,
 }
 
 impl OverloadRule {
