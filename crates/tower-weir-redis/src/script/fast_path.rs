@@ -216,7 +216,7 @@ fn state(value: &[u8], now: Micros) -> Option<State> {
 
 #[cfg(test)]
 mod tests {
-    use tower_weir_core::{Id, Rate};
+    use tower_weir_core::{Algorithm, Id, Rate};
 
     use super::*;
 
@@ -224,11 +224,15 @@ mod tests {
 
     /// Replays one request that charges two buckets of five.
     fn replay(values: &str) -> Option<Vec<Reply>> {
+        replay_under(Rate::per_minute(5), values)
+    }
+
+    fn replay_under(rate: Rate, values: &str) -> Option<Vec<Reply>> {
         let id = Id {
             digest: [0, 0],
             group: 0,
         };
-        let limit = Limit::Rate(Rate::per_minute(5).try_into().unwrap());
+        let limit = Limit::Rate(rate.try_into().unwrap());
         let step = Step::new(id, limit.clone(), Op::Charge { cost: 1 });
         let mut fast_path = FastPath::default();
         fast_path.push(0, 0, &step);
@@ -239,6 +243,13 @@ mod tests {
     #[test]
     fn replays_what_the_keys_held() {
         let verdicts = &replay("18934560000000003,").unwrap()[0].verdicts;
+        assert_eq!((verdicts[0].remaining, verdicts[1].remaining), (1, 4));
+    }
+
+    #[test]
+    fn a_window_that_was_refunded_to_nothing_keeps_the_count_before_it() {
+        let rate = Rate::per_minute(5).algorithm(Algorithm::SlidingWindow);
+        let verdicts = &replay_under(rate, "18934560000000000+3,").unwrap()[0].verdicts;
         assert_eq!((verdicts[0].remaining, verdicts[1].remaining), (1, 4));
     }
 
