@@ -21,7 +21,7 @@ pub(crate) struct Span {
 /// A key's usage: a count, and the time that it dates from.
 ///
 /// It stores no settings, and every algorithm can read what another wrote. So a change of
-/// limit, period, algorithm or tier takes effect at once and forgets nothing.
+/// limit, period, algorithm or tier takes effect at once, and forgets nothing that still counts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct State {
     /// The time that `count` dates from.

@@ -26,8 +26,9 @@ type Identify =
 ///
 /// The policy's rates by address are charged first, and the hook runs only if they admit the
 /// request. They stay charged even if another rule then refuses it, so a flood never reaches your
-/// database. If the hook fails or times out, the request gets a 503, unless only shadow rules need it.
-/// The error is [reported](crate::Event::error) without the passwords and keys of any URL in it.
+/// database. If the hook fails or times out, the request gets a 503, unless only shadow rules need it:
+/// then it goes on with no identity. The error is [reported](crate::Event::error) without the passwords
+/// and keys of any URL in it.
 ///
 /// ```
 /// use tower_weir::{Identifier, Identity, Limiter, Tier};

@@ -115,7 +115,7 @@ pub(crate) enum RequestBody {
     /// The body has been taken, and not read to its end.
     Unread(Taken),
     Read(Buffered),
-    /// The body broke off, or did not arrive in time.
+    /// An enforced rule read the body, and it broke off or did not arrive in time.
     Lost,
 }
 

@@ -166,7 +166,7 @@ fn reassemble<B: 'static>(
         (Err(response), None) => Err(drain::deliver_taken(response, &parts, taken)),
         (Ok(permit), kept) => match kept.or_else(|| taken.restore()) {
             Some(body) => Ok((Request::from_parts(parts, body), permit)),
-            // A body is taken only if its type can be made again, so this should never happen.
+            // Only a body in memory that was put back with an error cannot be made again.
             None => {
                 let mut response = Response::new(Bytes::new());
                 *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;

@@ -73,8 +73,8 @@ impl Backend {
     /// Applies the refunds and further charges that correct what a request was charged. The
     /// `fallback_steps` correct charges that the local fallback took.
     ///
-    /// Returns a future that ends when the store has the corrections. They go ahead if it is
-    /// dropped.
+    /// Returns a future that ends when the store has the corrections, fails or times out. They go
+    /// ahead if it is dropped.
     pub(crate) fn settle_costs(
         &self,
         steps: Steps,

@@ -1,4 +1,4 @@
-//! The bound on the memory that one policy's buffered bodies take together.
+//! The bound on the memory that buffered bodies take together.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ const LEAST_ROOM: usize = 32 * 1024 * 1024;
 /// How many bodies of the largest size always fit.
 const LEAST_BODIES: usize = 32;
 
-/// The bytes that a policy's bodies may still take.
+/// The bytes that the bodies which share it may still take.
 pub(crate) struct Room(Arc<Semaphore>);
 
 impl Room {
