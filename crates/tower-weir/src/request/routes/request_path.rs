@@ -21,8 +21,8 @@ pub(crate) struct RequestPath<'a> {
     /// How many segments the routers around the layer have removed from the path.
     nesting: usize,
     is_plain: bool,
-    /// The starts of the path and of the template, unless a route may match without them.
-    starts: Option<(u128, Option<u128>)>,
+    /// The first bytes of the path and of the template, or of the path again if there is none.
+    starts: [u128; 2],
     spellings: OnceLock<Option<Vec<String>>>,
 }
 
@@ -31,15 +31,13 @@ impl<'a> RequestPath<'a> {
     pub(crate) fn new(request: &'a Parts) -> Self {
         let as_sent = whole_path(request);
         let (template, nesting) = (template(request), nesting(request));
-        let is_plain = spellings::is_plain(as_sent);
-        let starts = || (first_bytes(as_sent), template.map(first_bytes));
         Self {
             method: &request.method,
             as_sent,
             template,
             nesting,
-            is_plain,
-            starts: (is_plain && nesting == 0).then(starts),
+            is_plain: spellings::is_plain(as_sent),
+            starts: [as_sent, template.unwrap_or(as_sent)].map(first_bytes),
             spellings: OnceLock::new(),
         }
     }
@@ -58,10 +56,8 @@ impl<'a> RequestPath<'a> {
     /// Returns false if no form of the path starts with `start`, which is quick to find out.
     #[inline]
     pub(super) fn may_start_with(&self, start: &Start) -> bool {
-        let Some((path, template)) = self.starts else {
-            return true;
-        };
-        start.fits(path) || template.is_some_and(|it| start.fits(it))
+        let has_other_forms = !self.is_plain || self.nesting > 0;
+        has_other_forms || self.starts.iter().any(|&bytes| start.fits(bytes))
     }
 
     /// Returns each number of leading segments that a route may leave out: from none, up to the whole
