@@ -1,10 +1,11 @@
 //! What a key costs on the heap, and what a call allocates. These do not vary between rounds.
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
 
 use axum::http::StatusCode;
 use governor::{Quota, RateLimiter};
@@ -90,14 +91,17 @@ fn weir_bytes(max_keys: u32, keys: u32) -> i64 {
 
 /// Runs `work`, and gives the bytes that it left allocated and how often it allocated.
 pub(crate) fn counted<T>(work: impl FnOnce() -> T) -> (T, i64, i64) {
-    ON.store(true, Relaxed);
+    ON.set(true);
     let result = work();
-    ON.store(false, Relaxed);
+    ON.set(false);
     (result, BYTES.swap(0, Relaxed), COUNT.swap(0, Relaxed))
 }
 
-/// Counting is off while a call's mean time is taken, so that it slows no contestant.
-static ON: AtomicBool = AtomicBool::new(false);
+thread_local! {
+    /// Counting is off while a call's mean time is taken, so that it slows no contestant. It is always
+    /// off on Weir's background thread, whose work belongs to no call.
+    static ON: Cell<bool> = const { Cell::new(false) };
+}
 static BYTES: AtomicI64 = AtomicI64::new(0);
 static COUNT: AtomicI64 = AtomicI64::new(0);
 
@@ -106,7 +110,7 @@ pub(crate) struct Counting;
 
 #[inline]
 fn count(bytes: i64, allocations: i64) {
-    if ON.load(Relaxed) {
+    if ON.get() {
         BYTES.fetch_add(bytes, Relaxed);
         COUNT.fetch_add(allocations, Relaxed);
     }
