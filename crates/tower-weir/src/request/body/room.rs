@@ -11,7 +11,7 @@ const LEAST_ROOM: usize = 32 * 1024 * 1024;
 /// How many bodies of the largest size always fit.
 const LEAST_BODIES: usize = 32;
 
-/// The bytes that the bodies which share it may still take.
+/// The bytes that are still free for buffered bodies.
 pub(crate) struct Room(Arc<Semaphore>);
 
 impl Room {

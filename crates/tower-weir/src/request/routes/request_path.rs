@@ -21,7 +21,7 @@ pub(crate) struct RequestPath<'a> {
     /// How many segments the routers around the layer have removed from the path.
     nesting: usize,
     is_plain: bool,
-    /// The first bytes of the path and of the template, or of the path again if there is none.
+    /// The first bytes of the path and of the template. With no template, both are the path's.
     starts: [u128; 2],
     spellings: OnceLock<Option<Vec<String>>>,
 }
