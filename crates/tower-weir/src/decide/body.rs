@@ -28,7 +28,7 @@ pub(crate) struct BodyKeys {
     /// The rules that read the body, for their key, their cost or the answer to their challenge.
     readers: RuleMask,
     room: Room,
-    /// The room of the bodies that only shadow rules read, so that they crowd no others out.
+    /// Bodies that only shadow rules read have their own room, so that they crowd no others out.
     shadow_room: Room,
 }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 use tower_weir_core::{Op, SurgeOp};
 
 use super::attempt::AttemptHeaders;
-
 use super::handle::Policy;
 use super::target::Target;
 use crate::key::digest::Subject;

@@ -206,8 +206,8 @@ impl Policy {
     /// Refuses the caller under this policy for `duration`, in place of any earlier block.
     ///
     /// The caller is an address, or exactly the key of one of the rules. One that was made from a
-    /// request, with nothing added, is its address. Exempt requests are not blocked. Nor is one whose key
-    /// only shadow rules read, if that key cannot be found.
+    /// request, with nothing added, is its address. Exempt requests are not blocked. If only shadow rules
+    /// read the key, a request for which it cannot be found is not blocked either.
     ///
     /// # Errors
     ///

@@ -133,7 +133,8 @@ impl<'a> RequestContext<'a> {
         context
     }
 
-    /// Fills in an empty context.
+    /// Fills in an empty context. The decider calls this and not [`new`](Self::new), since copying a
+    /// context that has just been written is slow.
     #[inline(always)]
     pub(crate) fn read(&mut self, input: Input<'a>) {
         match input {
