@@ -210,6 +210,15 @@ async fn a_light_caller_is_answered_while_a_heavy_one_overloads_the_backend() {
     assert!(browser.faults.is_empty(), "{:?}", browser.faults);
 }
 
+#[tokio::test]
+async fn a_wait_goes_on_when_the_page_navigates_in_the_middle_of_a_check() {
+    let (_demo, mut browser) = open().await;
+    let leave_without_answering = "new Promise(() => location.search = '?next')";
+    let condition = format!("location.search == '?next' || {leave_without_answering}");
+    browser.until(&condition).await;
+    assert_eq!(browser.eval("location.search").await, "?next");
+}
+
 #[derive(Debug)]
 struct Fates {
     answered: u32,

@@ -33,6 +33,9 @@ const FLAGS: [&str; 11] = [
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
+/// The code of the errors that a script gets when its page is replaced. Their wording varies.
+const PAGE_IS_GONE: i64 = -32_000;
+
 /// One tab, in a browser that is killed when this is dropped.
 pub(crate) struct Browser {
     process: Child,
@@ -118,14 +121,14 @@ impl Browser {
     }
 
     pub(crate) async fn eval(&mut self, script: &str) -> Value {
-        let script = json!({ "expression": script, "returnByValue": true, "awaitPromise": true });
-        let mut reply = self.call("Runtime.evaluate", script).await;
-        assert!(reply["exceptionDetails"].is_null(), "{reply}");
-        reply["result"]["value"].take()
+        let value = self.eval_unless_navigating(script).await;
+        value.unwrap_or_else(|| panic!("the page navigated while it ran {script}"))
     }
 
+    /// Waits until `condition` is true, on this page or on one that it leads to.
     pub(crate) async fn until(&mut self, condition: &str) {
-        wait_until_async(condition, async || self.eval(condition).await == true).await;
+        let holds = async || self.eval_unless_navigating(condition).await == Some(json!(true));
+        wait_until_async(condition, holds).await;
     }
 
     /// Waits until the text of the element with this id contains `words`.
@@ -193,7 +196,26 @@ impl Browser {
         fs::write(file, png.unwrap()).unwrap();
     }
 
+    async fn eval_unless_navigating(&mut self, script: &str) -> Option<Value> {
+        let script = json!({ "expression": script, "returnByValue": true, "awaitPromise": true });
+        let mut reply = self.send("Runtime.evaluate", script).await;
+        if reply["error"]["code"] == PAGE_IS_GONE {
+            return None;
+        }
+        let has_failed =
+            reply["error"].is_object() || reply["result"]["exceptionDetails"].is_object();
+        assert!(!has_failed, "{reply}");
+        Some(reply["result"]["result"]["value"].take())
+    }
+
     async fn call(&mut self, method: &str, params: Value) -> Value {
+        let mut reply = self.send(method, params).await;
+        assert!(reply["error"].is_null(), "{method}: {reply}");
+        reply["result"].take()
+    }
+
+    /// Returns the whole reply, which holds a result or an error.
+    async fn send(&mut self, method: &str, params: Value) -> Value {
         self.last_id += 1;
         let mut command = json!({ "id": self.last_id, "method": method, "params": params });
         if let Some(tab) = &self.tab {
@@ -202,10 +224,9 @@ impl Browser {
         // If this fails, so does the read, which says more.
         let _ = (self.commands.write_all(format!("{command}\0").as_bytes())).await;
         loop {
-            let mut message = self.receive().await;
+            let message = self.receive().await;
             if message["id"] == self.last_id {
-                assert!(message["error"].is_null(), "{method}: {message}");
-                return message["result"].take();
+                return message;
             }
             if message["method"] == "Runtime.exceptionThrown"
                 || message["params"]["entry"]["source"] == "security"
