@@ -69,6 +69,10 @@ impl StoreError {
         self.detail.as_deref().unwrap_or_default()
     }
 
+    pub(crate) fn says_more_than(&self, other: &Self) -> bool {
+        self.detail.is_some() && other.detail.is_none()
+    }
+
     /// Whether the server said nothing, so that another address might do better.
     pub(crate) fn is_about_the_route(&self) -> bool {
         matches!(self.cause, Cause::Unreachable | Cause::Timeout)

@@ -67,10 +67,27 @@ async fn a_redis_that_is_just_slower_than_a_tight_timeout_is_reported_as_down() 
     .await;
     wait_until_async("two attempts have failed", async || proxy.connections() > 3).await;
     assert_eq!(changes.nodes_down(), [1]);
-    assert!(logs.contains("`timeout` is 50ms"), "{}", logs.text());
+    let names_the_timeout = async || logs.contains("`timeout` is 50ms");
+    wait_until_async("the log says why", names_the_timeout).await;
 
     proxy.delay_replies(Duration::ZERO);
     assert_recovers(&store, &step).await;
+}
+
+#[tokio::test]
+async fn a_redis_that_hangs_and_comes_back_too_slow_is_logged_with_its_speed() {
+    let logs = Logs::capture();
+    let redis = Redis::start();
+    let proxy = Proxy::start(&redis);
+    proxy.delay_replies(Duration::from_millis(70));
+    let store = connect(proxy.url(), Duration::from_millis(50)).await;
+    redis.freeze();
+    let step = charge(id(0, 1), 1000);
+    Changes::of(&store).wait_until_down(&store, &step).await;
+
+    redis.thaw();
+    let names_the_timeout = async || logs.contains("`timeout` is 50ms");
+    wait_until_async("the log says why it stays down", names_the_timeout).await;
 }
 
 #[tokio::test]

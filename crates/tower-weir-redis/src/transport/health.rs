@@ -58,7 +58,7 @@ impl Monitor {
                 tracing::warn!(%node, %error, "Redis is down; `on_store_error` decides for its keys");
                 state.tell(&state.health(node));
             }
-            Some(before) if before.cause() != error.cause() => {
+            Some(before) if before.cause() != error.cause() || error.says_more_than(&before) => {
                 tracing::info!(%node, %error, "Redis still fails, for another reason");
             }
             Some(_) => {}
