@@ -1,7 +1,10 @@
 //! The guard while Redis is down.
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use tower_weir::{OnStoreError, PolicyBuilder, key, presets};
+use weir_tests::rig::PATIENT;
 use weir_tests::wait_until_async;
 
 use crate::app::{App, pass};
@@ -10,9 +13,13 @@ use crate::site::{MINUTE, On, SECOND, SECRET, Site, limiter, login};
 
 /// One instance, which takes itself for one of `instances`.
 async fn site(policy: PolicyBuilder, instances: u64) -> Site {
+    site_with_timeout(policy, instances, PATIENT).await
+}
+
+async fn site_with_timeout(policy: PolicyBuilder, instances: u64, timeout: Duration) -> Site {
     let mut site = Site::empty(On::Redis);
     let store = site.redis_store(&site.redis().url()).instances(instances);
-    let store = store.timeout(2 * SECOND).connect().await.unwrap();
+    let store = store.timeout(timeout).connect().await.unwrap();
     site.add(limiter(store).secret(SECRET), policy, App::router);
     site
 }
@@ -119,7 +126,7 @@ async fn an_unlock_holds_in_the_fallback_too() {
 /// A reservation that stayed behind would lapse into a failure of the owner's.
 #[tokio::test]
 async fn a_success_during_a_short_outage_is_not_left_to_count_as_a_failure() {
-    let site = site(login(), 1).await;
+    let site = site_with_timeout(login(), 1, 2 * SECOND).await;
     let owner = site.spawn(right(1, OWNER).waiting());
     site.app.until_running(1).await;
     site.redis().freeze();

@@ -313,7 +313,7 @@ async fn only_a_right_answer_leaves_a_key_in_redis() {
 async fn while_redis_is_down_an_instance_passes_an_answer_once() {
     let mut site = Site::empty(On::Redis);
     let store = site.redis_store(&site.redis().url()).instances(4);
-    let store = store.timeout(2 * SECOND).connect().await.unwrap();
+    let store = store.connect().await.unwrap();
     site.add(
         limiter(store).secret(SECRET),
         always_due().verifier(easy()),

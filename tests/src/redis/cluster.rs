@@ -159,16 +159,25 @@ impl Cluster {
     fn introduce_nodes(&self) {
         for (index, node) in self.nodes.iter().enumerate() {
             node.command(&["CLUSTER", "SET-CONFIG-EPOCH", &(index + 1).to_string()]);
-            for earlier in &self.nodes[..index] {
-                node.command(&["CLUSTER", "MEET", "127.0.0.1", &earlier.port().to_string()]);
-            }
         }
         let ids: Vec<_> = self.nodes.iter().map(node_id).collect();
+        // A node that stalls drops its handshakes, so they are asked for until they have happened.
+        let knows_all = |node: &Redis| {
+            let known = node.command(&["CLUSTER", "NODES"]);
+            let mut knows_all = true;
+            for (other, id) in self.nodes.iter().zip(&ids) {
+                if !known.text().contains(id) {
+                    node.command(&["CLUSTER", "MEET", "127.0.0.1", &other.port().to_string()]);
+                    knows_all = false;
+                }
+            }
+            knows_all
+        };
         for node in &self.nodes {
-            node.wait_until("the nodes have met", || {
-                let known = node.command(&["CLUSTER", "NODES"]);
-                ids.iter().all(|id| known.text().contains(id))
-            });
+            knows_all(node);
+        }
+        for node in &self.nodes {
+            node.wait_until("the nodes have met", || knows_all(node));
         }
     }
 

@@ -12,7 +12,7 @@ use crate::faults::support::*;
 #[tokio::test]
 async fn keys_spread_over_the_shards_and_calls_are_shared() {
     let cluster = Cluster::start();
-    let store = connect(cluster.url(), GENEROUS).await;
+    let store = connect_in_step(cluster.url(), GENEROUS).await;
     let before = cluster.script_calls();
     let steps = [0, 1, 30, 63].map(|tag| charge(id(tag, tag as u64), 5000));
     assert_eq!(admitted_of(&store, &steps, 1000).await, 1000);

@@ -94,24 +94,29 @@ async fn a_password_file_that_changes_every_two_seconds_costs_nothing() {
     let load = Load::start(&store, GENEROUS).await;
     for number in 1..=3 {
         let password = format!("hunter {number}");
-        // The file and the server change in either order, and the file is empty for a moment.
-        let mut changes: [&dyn Fn(); 3] = [
-            &|| fs::write(&file, format!("{password}\r\n")).unwrap(),
-            &|| drop(redis.command(&["CONFIG", "SET", "requirepass", &password])),
-            &|| (),
-        ];
-        changes[..2].rotate_left(number % 2);
+        let change_file = || fs::write(&file, format!("{password}\r\n")).unwrap();
+        let change_server = || redis.command(&["CONFIG", "SET", "requirepass", &password]);
+        let pause = || tokio::time::sleep(Duration::from_millis(667));
+        // The file is empty for a moment. Then it and the server change, in either order.
         fs::write(&file, "").unwrap();
-        for change in changes {
-            tokio::time::sleep(Duration::from_millis(667)).await;
-            change();
+        pause().await;
+        if number == 2 {
+            change_file();
+            let was_refused = async || logs.contains("refused the new credentials");
+            wait_until_async("it tries the password too early", was_refused).await;
+            change_server();
+        } else {
+            change_server();
+            pause().await;
+            change_file();
         }
+        pause().await;
     }
     assert_eq!((load.failed(), load.finish().await), (0, 0));
 
     redis.command(&["CLIENT", "KILL", "USER", "default"]);
     assert_recovers(&store, &Load::steps()[0]).await;
-    assert!(logs.contains("refused the new credentials") && !logs.contains("hunter"));
+    assert!(!logs.contains("hunter"));
 }
 
 #[tokio::test]

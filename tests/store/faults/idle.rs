@@ -9,8 +9,9 @@ use weir_tests::wait_until_async;
 use crate::faults::support::*;
 
 /// Has Redis close the store's connection, and leaves the store time to open another.
-async fn hang_up(redis: &Redis) {
+async fn hang_up(redis: &Redis, proxy: &Proxy) {
     redis.command(&["CLIENT", "KILL", "USER", "default"]);
+    wait_until_async("it is closed", async || proxy.open_connections() == 0).await;
     tokio::time::sleep(SHORT).await;
 }
 
@@ -18,10 +19,10 @@ async fn hang_up(redis: &Redis) {
 async fn only_a_request_replaces_a_closed_connection() {
     let redis = Redis::start();
     let proxy = Proxy::start(&redis);
-    let store = connect(proxy.url(), GENEROUS).await;
+    let store = connect_in_step(proxy.url(), GENEROUS).await;
     let (changes, step) = (Changes::of(&store), charge(id(0, 1), 5));
     for connections in 1..=3 {
-        hang_up(&redis).await;
+        hang_up(&redis, &proxy).await;
         assert_eq!(proxy.connections(), connections);
         assert!(admits(&store, std::slice::from_ref(&step)).await);
     }
@@ -32,9 +33,11 @@ async fn only_a_request_replaces_a_closed_connection() {
 #[tokio::test]
 async fn steps_that_nobody_waits_for_replace_it_too() {
     let redis = Redis::start();
-    let (store, hold) = (connect(redis.url(), GENEROUS).await, reserve(id(0, 1), 7));
+    let proxy = Proxy::start(&redis);
+    let store = connect_in_step(proxy.url(), GENEROUS).await;
+    let hold = reserve(id(0, 1), 7);
     let taken = store.run(one(hold.clone())).await.unwrap().verdicts[0];
-    hang_up(&redis).await;
+    hang_up(&redis, &proxy).await;
     store.send(one(hold.undo(&taken).unwrap()));
     wait_until_async("the slot is freed", async || redis.keys().is_empty()).await;
 }
@@ -45,10 +48,8 @@ async fn the_time_to_reconnect_is_not_taken_from_a_requests_timeout() {
     let proxy = Proxy::start(&redis);
     // One round trip fits in the timeout, and the four of a new connection do not.
     proxy.delay_replies(Duration::from_millis(250));
-    let store = connect(proxy.url(), Duration::from_secs(1)).await;
-    redis.command(&["CLIENT", "KILL", "USER", "default"]);
-    wait_until_async("it is closed", async || proxy.open_connections() == 0).await;
-    tokio::time::sleep(SHORT / 4).await;
+    let store = connect_in_step(proxy.url(), Duration::from_secs(1)).await;
+    hang_up(&redis, &proxy).await;
     assert!(admits(&store, &[charge(id(0, 1), 5)]).await);
 }
 

@@ -25,7 +25,7 @@ async fn waiting_requests_share_calls_of_a_bounded_size() {
 #[tokio::test]
 async fn a_request_whose_deadline_has_passed_is_not_sent() {
     let redis = Redis::start();
-    let store = connect(redis.url(), Duration::from_secs(1)).await;
+    let store = connect_in_step(redis.url(), Duration::from_secs(1)).await;
     let (before, step) = (redis.script_calls(), charge(id(0, 1), 100));
 
     redis.freeze();
