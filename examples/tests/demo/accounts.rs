@@ -6,6 +6,7 @@ use axum::http::Request;
 use serde_json::json;
 use weir_tests::http::Reply;
 use weir_tests::redis::Redis;
+use weir_tests::wait_until;
 
 use crate::rig::{EMAIL, PASSWORD, PolicyFile, Running};
 use crate::rig::{
@@ -19,7 +20,7 @@ async fn the_printed_curl_line_gets_401s_and_then_a_429() {
         let demo = Running::demo(flags);
         let (client, addr) = (demo.client(), demo.addr());
         let line = format!("curl -i http://{addr}/login -d email={EMAIL} -d password=guess$RANDOM");
-        assert!(demo.log().contains(&line), "{}", demo.log());
+        wait_until("the curl line is printed", || demo.log().contains(&line));
 
         let guess = async |n: usize| {
             let body = format!("email={EMAIL}&password=guess{n}");

@@ -103,24 +103,16 @@ async fn the_alerts_and_the_dashboard_ask_only_for_what_the_demo_serves() {
     let (redis, other) = (Redis::start(), Redis::start());
     let (demo, _file) = demo_on(&redis, &format!("other_regions = ['{}']\n", other.url()));
     let scrape = async || Scrape::parse(demo.client().get("/metrics").await.text());
-    wait_until_async("the gauges are set", async || {
-        let last = [("policy", "keys"), ("rule", "per-key")];
-        scrape()
-            .await
-            .sum("weir_quota_remaining_ratio", &last)
-            .is_some()
-    })
-    .await;
-    // No request has been made, so each of these series starts out there.
-    let scrape = scrape().await;
-
     let alerts = include_str!("../../../monitoring/alerts.yml")
         .split("expr:")
         .skip(1);
     let alerts = alerts.map(|rest| rest.split_once("labels:").unwrap().0.to_owned());
+    // No request has been made, so each series starts out there. The gauges are set one by one.
     for query in alerts.chain(dashboard_queries()) {
-        assert_is_served(&query, &scrape);
+        let what = format!("the demo serves {query}");
+        wait_until_async(&what, async || is_served(&query, &scrape().await)).await;
     }
+    let scrape = scrape().await;
     let docs = include_str!("../../../docs/monitoring.md");
     for name in scrape.names().filter(|name| name.starts_with("weir_")) {
         let name = name.split_inclusive("duration_seconds").next().unwrap();
@@ -230,10 +222,11 @@ fn dashboard_queries() -> Vec<String> {
     queries
 }
 
-/// Each metric exists with the labels that the query selects or groups it by, and has series with
-/// the values that are asked for by name.
-fn assert_is_served(query: &str, scrape: &Scrape) {
+/// Returns whether each metric exists with the labels that the query selects or groups it by, and has
+/// series with the values that are asked for by name.
+fn is_served(query: &str, scrape: &Scrape) -> bool {
     assert!(query.contains("weir_"), "{query}");
+    let mut is_served = true;
     for (start, _) in query.match_indices("weir_") {
         let (before, rest) = query.split_at(start);
         let end = rest.find(|it: char| !it.is_ascii_lowercase() && it != '_');
@@ -242,27 +235,24 @@ fn assert_is_served(query: &str, scrape: &Scrape) {
         if rest.starts_with("{quantile=") {
             continue;
         }
-        assert!(scrape.sum(name, &[]).is_some(), "no {name}, in {query}");
+        is_served &= scrape.sum(name, &[]).is_some();
 
         let selector = rest.strip_prefix('{').and_then(|it| it.split('}').next());
         for matcher in selector.into_iter().flat_map(|it| it.split(", ")) {
             let (label, value) = matcher.split_once('=').unwrap();
             for value in value.trim_matches(['~', '"']).split('|') {
-                let is_there = match label {
+                is_served &= match label {
                     "policy" | "le" => scrape.has_label(name, label),
                     _ => scrape.sum(name, &[(label, value)]).is_some(),
                 };
-                assert!(is_there, "no {name} with {label}={value}, in {query}");
             }
         }
         let groups = before
             .rsplit_once(" by (")
             .and_then(|(_, it)| it.split(')').next());
         for label in groups.into_iter().flat_map(|it| it.split(", ")) {
-            assert!(
-                scrape.has_label(name, label),
-                "{name} has no {label}, in {query}"
-            );
+            is_served &= scrape.has_label(name, label);
         }
     }
+    is_served
 }

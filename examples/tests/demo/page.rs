@@ -103,7 +103,7 @@ async fn a_customer_spends_tokens_and_runs_into_debt() {
     let six = "for (let n = 0; n < 6; n++) document.getElementById('long').click()";
     browser.eval(six).await;
     browser.until(&shows("#answers .admitted", 4)).await;
-    assert_eq!(count(&mut browser, "#answers .refused").await, 2);
+    browser.until(&shows("#answers .refused", 2)).await;
     browser.until_says("answers", "It cost 1,400 tokens.").await;
     browser.until_says("tokens-text", " in debt").await;
     browser.until_says("tokens-wait", "Retry in 4:").await;
@@ -136,9 +136,9 @@ async fn a_botnet_sets_off_a_surge_that_only_a_known_device_does_not_notice() {
     browser.emulate(320, "dark").await;
     assert_fits(&mut browser).await;
     browser.tab_to("#launch").await;
-    if browser.text("#launch").await == "Stop the botnet" {
-        browser.press("Enter").await;
-    }
+    // The botnet may stop by itself at any moment, and a click would then launch it again.
+    let stop = "(it => it.textContent == 'Stop the botnet' && it.click())(document.activeElement)";
+    browser.eval(stop).await;
     browser.until_says("surge", "No surge").await;
     let got_through = count(&mut browser, "#guesses .admitted").await;
     assert!((12..=24).contains(&got_through), "{got_through}");
