@@ -16,6 +16,7 @@ on_each_store!(
     a_caller_and_a_request_meet_in_one_counter,
     a_block_refuses_until_it_ends_or_is_lifted,
     a_block_on_a_user_follows_them_and_spares_their_address,
+    a_block_holds_for_a_request_that_gives_a_distinct_rule_no_value,
     a_block_on_an_address_spares_the_counter_that_it_falls_back_to,
     a_reset_of_an_address_spares_the_counter_that_it_falls_back_to,
     a_user_can_be_blocked_under_a_key_that_falls_back_to_the_subnet,
@@ -141,6 +142,17 @@ async fn a_block_on_a_user_follows_them_and_spares_their_address(rig: &Rig) {
     let app = app_of(&policy);
     policy.block(&Caller::new().user(7), HOUR).await.unwrap();
     for call in [crate::http::call::post("/"), get("/")] {
+        assert_eq!(call.clone().user(7).status(&app).await, 429, "{call:?}");
+        assert_eq!(call.user(8).status(&app).await, 200);
+    }
+}
+
+async fn a_block_holds_for_a_request_that_gives_a_distinct_rule_no_value(rig: &Rig) {
+    let items = Rule::new("items", key::user(), Rate::per_hour(200)).distinct(key::query("id"));
+    let policy = rig.policy([per_ip(5), items]).build().unwrap();
+    let app = app_of(&policy);
+    policy.block(&Caller::new().user(7), HOUR).await.unwrap();
+    for call in [get("/?id=1"), get("/")] {
         assert_eq!(call.clone().user(7).status(&app).await, 429, "{call:?}");
         assert_eq!(call.user(8).status(&app).await, 200);
     }

@@ -179,7 +179,8 @@ impl Blocks {
                 .filter(|origin| origin.rule == Some(index));
             if planned.clone().next().is_some() {
                 planned.for_each(|origin| add(origin.subject));
-            } else if !plan.missing.contains(index) {
+            } else if !plan.missing.contains(index) || rule.kind.counted_key().is_some() {
+                // A distinct rule may have the caller's key, and lack only the value that it counts.
                 self.set.all_subjects(&rule.key, context).for_each(&mut add);
             }
         }
