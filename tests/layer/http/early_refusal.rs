@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use axum::Router;
 use tower_weir::{
-    Caller, Limiter, Policies, Policy, PolicyBuilder, Rate, RateLimitLayer, Rule, key,
+    Caller, Limiter, Policies, Policy, PolicyBuilder, Rate, RateLimitLayer, Rule, key, presets,
 };
+
+use weir_tests::rig::used;
+use weir_tests::wait_until_async;
 
 use crate::http::body_probe::BodyProbe;
 use crate::http::call::{CLIENT, Call, JSON, post, send};
@@ -18,6 +21,7 @@ on_each_store![
     a_known_refusal_does_not_invite_the_body,
     a_later_policy_that_denies_is_heard_before_the_body_is_read,
     a_body_that_is_read_is_charged_to_the_address_once,
+    an_upload_that_is_dropped_uses_up_no_account_and_no_meter,
 ];
 
 const HOUR: Duration = Duration::from_secs(3_600);
@@ -91,4 +95,27 @@ async fn a_body_that_is_read_is_charged_to_the_address_once(rig: &Rig) {
     let app = app_of(&reading(rig).build().unwrap());
     let expecting = with_email().header("expect", "100-continue");
     assert_eq!(expecting.statuses(&app).await, [200, 200, 429]);
+}
+
+async fn an_upload_that_is_dropped_uses_up_no_account_and_no_meter(rig: &Rig) {
+    let rows = |name| Rule::new(name, key::global(), Rate::per_day(100)).meter("rows");
+    let policy = presets::password_reset(key::query("email"))
+        .rule(Rule::new("form", key::field("form"), Rate::per_day(100)))
+        .rule(rows("rows").cost(10))
+        .rule(rows("soft-rows").cost(10).soft())
+        .body_timeout(HOUR);
+    let policy = policy.limiter(&rig.limiter).build().unwrap();
+    let sender = Caller::new().ip(CLIENT).key("query:email", "ann");
+
+    let (app, call) = (app_of(&policy), post("/?email=ann").body(JSON, ""));
+    let mut request = call.request().map(|_| BodyProbe::stalled().1);
+    request.headers_mut().remove("content-length");
+    let is_charged = async || used(&policy, &sender, "ip").await == 1;
+    tokio::select! {
+        _ = send(&app, request) => unreachable!("the body never comes"),
+        () = wait_until_async("the upload is charged", is_charged) => {}
+    }
+    for (rule, count) in [("ip", 1), ("account", 0), ("rows", 0), ("soft-rows", 0)] {
+        assert_eq!(used(&policy, &sender, rule).await, count, "{rule}");
+    }
 }

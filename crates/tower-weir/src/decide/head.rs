@@ -30,17 +30,27 @@ pub(super) fn check(
 
 /// Charges a request under the `rules` that its head can be judged by, for as long as its body takes
 /// to read. So a client cannot have more bodies on their way than it may send requests.
+///
+/// The charge stays if the request is dropped. So this only peeks at a meter, which counts work that
+/// was done, and at an account that a stranger can name.
 pub(super) async fn charge(
     pipeline: &Pipeline,
     rules: RuleMask,
     context: &RequestContext<'_>,
 ) -> Result<Deposit, Refusal> {
+    let is_spared = |rule: &CompiledRule| {
+        let is_senders_own = rule.key.always_reads_ip() || rule.key.reads_identity();
+        rule.meter().is_some() || (rule.by_account && !is_senders_own)
+    };
     let (plan, reply) = loop {
         let mut plan = plan(pipeline, rules, context);
-        for step in &mut plan.steps {
-            if let Op::Reserve { .. } = step.op {
-                step.op = Op::Peek { cost: 1 };
-            }
+        for (place, rule) in plan.rules(&pipeline.set) {
+            let step = &mut plan.steps[place];
+            step.op = match step.op {
+                Op::Reserve { .. } => Op::Peek { cost: 1 },
+                Op::Charge { cost } | Op::Overdraw { cost } if is_spared(rule) => Op::Peek { cost },
+                op => op,
+            };
         }
         match plan.run_unrecorded(&pipeline.set).await {
             Err(NoReply::Outdated) => {}
