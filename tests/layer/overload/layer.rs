@@ -152,6 +152,8 @@ async fn a_shed_request_is_charged_to_no_quota_of_any_policy() {
             [rate("rate"), rate("meter").meter("rows").cost(1)],
         ))
         .everywhere(policy_of("plain", [rate("rate")]))
+        .everywhere(policy_of("refunds-4xx", [rate("rate").refund_on(400..500)]))
+        .everywhere(policy_of("refunds-5xx", [rate("rate").refund_on(500..600)]))
         // Its rate by address is charged before the identifier runs, and so before the request is shed.
         .everywhere(presets::overload().rule(rate("rate")))
         .everywhere(policy_of("later", [rate("rate")]))

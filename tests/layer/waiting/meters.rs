@@ -13,6 +13,7 @@ on_each_store!(
     a_call_waits_for_what_a_running_one_gives_back,
     the_cost_is_reported_after_the_body_has_been_read,
     reqwest_reports_a_cost_too,
+    a_report_reaches_each_of_two_layers,
     an_unreported_call_costs_its_reservation,
     a_refunded_status_does_not_slow_the_pace,
 );
@@ -60,6 +61,29 @@ async fn reqwest_reports_a_cost_too(rig: &Rig) {
     meters.set("tokens", response.text().await.unwrap().len());
     drop(meters);
     assert_eq!(used(&policy).await, [13]);
+}
+
+async fn a_report_reaches_each_of_two_layers(rig: &Rig) {
+    let (upstream, http) = (Upstream::start(), reqwest());
+    let refunding = calls(100, 60_000).refund_on([304]);
+    let policies = [
+        ("inner", tokens()),
+        ("middle", refunding),
+        ("outer", tokens()),
+    ]
+    .map(|(name, rule)| rig.named(name, rule));
+    let [inner, middle, outer] = policies
+        .each_ref()
+        .map(|policy| ClientRateLimitLayer::new(policy.clone(), LONG));
+    let client = outer.layer(middle.layer(inner.layer(http.clone())));
+    let request = http.get(upstream.url("")).build().unwrap();
+    let response = client.oneshot(request).await.unwrap();
+    let meters = response.extensions().get::<Meters>().unwrap();
+    meters.set("tokens", 700);
+    drop(response);
+    for policy in [&policies[0], &policies[2]] {
+        assert_eq!(used(policy).await, [700], "{}", policy.name());
+    }
 }
 
 async fn an_unreported_call_costs_its_reservation(rig: &Rig) {

@@ -66,6 +66,10 @@ impl Rig {
         .unwrap()
     }
 
+    pub(crate) fn named(&self, name: &str, rule: Rule) -> Policy {
+        builder(&self.limiter, [rule]).name(name).build().unwrap()
+    }
+
     pub(crate) fn advance(&self, millis: u64) {
         self.clock.advance(ms(millis));
     }

@@ -163,7 +163,10 @@ impl Decider {
         let of_outer_layer = input.parts().and_then(|it| it.extensions.get());
         refusal.extend_wait(of_outer_layer.copied());
         if self.permit.has_claims() {
-            drop(self.permit.finish(End::Refused(refusal.status())));
+            drop(self.permit.finish(match refusal.reason() {
+                Reason::Overloaded => End::Shed,
+                _ => End::Refused(refusal.status()),
+            }));
         }
         Some(refusal)
     }

@@ -159,6 +159,8 @@ pub(crate) enum Work<'a> {
 pub(crate) enum End<'a> {
     /// A later policy refused the request with this status, so it never began.
     Refused(StatusCode),
+    /// The server had no room for the request, so it never began and costs the caller nothing.
+    Shed,
     /// The inner service answered.
     Response(&'a mut response::Parts),
     /// The inner service failed.

@@ -32,7 +32,7 @@ impl Circumstances {
 
     pub(super) fn ending(self, guard: &LoginGuard, end: &End<'_>) -> Ending {
         match end {
-            End::Refused(_) | End::Done => Ending::Abandoned,
+            End::Refused(_) | End::Shed | End::Done => Ending::Abandoned,
             End::Stated(outcome) => self.stated(*outcome),
             End::Error => self.unless_no_attempt(Ending::Broken),
             End::Response(response) => self.read(guard, response),

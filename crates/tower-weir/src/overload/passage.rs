@@ -87,7 +87,7 @@ impl Claim for Passage {
         self.sample.as_mut()?.fate = match end {
             End::Response(head) | End::UpstreamResponse(head) => fate_of(head.status),
             End::Error | End::UpstreamError => Fate::Failed,
-            End::Refused(_) | End::Stated(Outcome::Ignored) => Fate::Rejected,
+            End::Refused(_) | End::Shed | End::Stated(Outcome::Ignored) => Fate::Rejected,
             End::Stated(_) | End::Done => Fate::Answered,
         };
         None

@@ -83,6 +83,10 @@ impl Claim for Bill {
                 status
             }
             End::Refused(status) => Some(*status),
+            End::Shed => {
+                let refunding = self.charges.as_mut()?.refund(|_| true)?;
+                return Some(Box::pin(refunding.map(|()| Ok(None))));
+            }
             End::Error | End::UpstreamError => Some(StatusCode::INTERNAL_SERVER_ERROR),
             End::Stated(_) => return None,
             End::Done => {
@@ -164,12 +168,16 @@ impl Bill {
             &self.checks,
             self.charges.as_mut().map(Charges::take_reported),
         );
-        let meters = Meters::open(None, &self.checks);
+        // An inner layer may have put its own handle there, and must get the reports too.
+        let inner = response.extensions.remove::<Meters>();
+        let meters = Meters::open(inner.as_ref(), &self.checks);
         (bill.meters, bill.is_success) = (Some(meters.clone()), self.is_success);
         bill.late_status.clone_from(&self.late_status);
         let bill = Arc::new(bill);
         self.handed_over = self.late_status.is_some().then(|| Arc::clone(&bill));
-        response.extensions.insert(meters.owning(bill));
+        response
+            .extensions
+            .insert(meters.owning(Arc::new((bill, inner))));
     }
 
     /// Returns the futures to await for the store's answers.

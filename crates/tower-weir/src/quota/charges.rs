@@ -73,10 +73,17 @@ impl Charges {
 
     /// Refunds for good the charges of the rules that list `status`.
     pub(super) fn refund_on(&mut self, status: StatusCode) -> Option<BoxFuture<'static, ()>> {
-        let is_refunded = |rule: &CompiledRule| {
+        self.refund(|rule| {
             rule.requests()
                 .is_some_and(|it| it.refund_on.contains(status))
-        };
+        })
+    }
+
+    /// Refunds for good the charges of these rules.
+    pub(super) fn refund(
+        &mut self,
+        is_refunded: impl Fn(&CompiledRule) -> bool,
+    ) -> Option<BoxFuture<'static, ()>> {
         let wait = self.correct(|rule, reserved| if is_refunded(rule) { 0 } else { reserved });
         let set = &self.set;
         self.charges
