@@ -1,6 +1,7 @@
 //! Lifting a lock from code.
 
-use tower_weir::{AccountFolding, Caller, Error};
+use tower_weir::{AccountFolding, Caller, Error, Rate, Rule, key, presets};
+use weir_tests::rig::policy_of;
 
 use crate::attempt::{OWNER, address, caller, cookie_of, right, was_known, wrong};
 use crate::site::{MINUTE, On, Site, login, login_counting_addresses, skipping_the_wait};
@@ -10,6 +11,8 @@ on_both_stores![
     every_instance_follows_a_reset_at_once,
     a_declared_folding_lets_any_spelling_unlock_the_account,
     unlocking_one_spelling_buys_no_guesses_at_another,
+    unlocking_in_one_tenant_buys_no_guesses_in_another,
+    an_account_is_unlocked_whichever_field_names_it,
     an_unlocked_spelling_gets_20_guesses_a_day_at_most,
     a_reset_clears_a_spelling_that_was_unlocked_and_locked_again,
     the_address_and_other_accounts_keep_their_counts,
@@ -83,6 +86,45 @@ async fn unlocking_one_spelling_buys_no_guesses_at_another(on: On) {
         }
         assert_eq!(guesses, 5, "beside {own:?}");
     }
+}
+
+async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
+    let account = key::header("x-tenant").and(key::account("email"));
+    let guesses = |key| Rule::new("guesses", key, Rate::per_hour(5)).count_failures();
+    for policy in [
+        presets::adaptive_login(account.clone()),
+        policy_of("login", [guesses(account.clone())]),
+        policy_of(
+            "login",
+            [guesses(key::subnet().and(account.clone())).clear_on_success()],
+        ),
+    ] {
+        let site = Site::open(on, policy).await;
+        let (mut bots, mut guesses) = (1.., 0);
+        for _round in 0..4 {
+            for from in bots.by_ref().take(5) {
+                let guess = wrong(from, "ann").header("x-tenant", "b");
+                guesses += usize::from(site.status(guess).await == 401);
+            }
+            let namesake = caller(0, "ann").key("header:x-tenant", "a");
+            site.policy().unlock(&namesake).await.unwrap();
+        }
+        assert_eq!(guesses, 5);
+
+        site.policy().unlock(&caller(0, "ann")).await.unwrap_err();
+        let owner = caller(0, "ann").key("header:x-tenant", "b");
+        site.policy().unlock(&owner).await.unwrap();
+        let login = right(0, "ann").header("x-tenant", "b");
+        assert_eq!(site.status(login).await, 200);
+    }
+}
+
+async fn an_account_is_unlocked_whichever_field_names_it(on: On) {
+    let account = key::account("username").or(key::account("email"));
+    let site = Site::open(on, presets::adaptive_login(account)).await;
+    lock(&site).await;
+    site.policy().unlock(&caller(6, OWNER)).await.unwrap();
+    assert_eq!(site.status(right(6, OWNER)).await, 200);
 }
 
 /// The days run on past the time for which the spelling has counters of its own.

@@ -16,6 +16,7 @@ use tower_weir::{
     Rate, RateLimitLayer, Reason, RedisStore, Responder, Rule, Tier, User, key,
 };
 use weir_tests::redis::Redis;
+use weir_tests::rig::used;
 
 use crate::http::body_probe::BodyProbe;
 use crate::http::call::{CLIENT, Call, get, post, quota, quota_fields, send};
@@ -92,6 +93,30 @@ async fn the_user_and_the_tier_choose_the_counter_and_the_rate() {
             assert_eq!(call.peer(peer).admitted(&app, 7).await, admitted, "{peer}");
         }
     }
+}
+
+#[tokio::test]
+async fn every_method_of_a_policy_means_the_same_user_by_a_request() {
+    let policy = api(&Database::default().limiter()).build().unwrap();
+    let caller = |name| Caller::from(&token(name).request().into_parts().0);
+    let (request, user) = (caller("pro"), Caller::new().user("pro"));
+    let user = user.tier(Tier::new("pro"));
+
+    policy.check(&request).await.unwrap();
+    policy.charge(&request.clone().cost(3)).await.unwrap();
+    assert_eq!(used(&policy, &user, "plan").await, 4);
+    policy.refund(&request).await.unwrap();
+    assert_eq!(used(&policy, &user, "plan").await, 3);
+    assert_eq!(used(&policy, &request, "plan").await, 3);
+    policy.grant(&request, "plan", 4).await.unwrap();
+    let inspection = policy.inspect(&user).await.unwrap();
+    assert_eq!(inspection.rules()[0].quota().limit(), 9);
+    policy.reset(&request).await.unwrap();
+    assert_eq!(used(&policy, &user, "plan").await, 0);
+
+    let error = policy.charge(&caller("broken")).await.unwrap_err();
+    assert!(error.to_string().contains("identifier failed"), "{error}");
+    assert_eq!(used(&policy, &Caller::new().ip(CLIENT), "plan").await, 0);
 }
 
 #[tokio::test]

@@ -1,9 +1,12 @@
 //! The identify stage: finds the parts of a caller's keys that take time, which are the user and the
 //! body's fields.
 
+use std::borrow::Cow;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
+use http::request::Parts;
 use tokio::time::timeout;
 
 use super::access_list::Access;
@@ -11,9 +14,12 @@ use super::body::RequestBody;
 use super::deposit::Deposit;
 use super::head;
 use super::pending::Pending;
-use crate::engine::{Admission, Evaluation, Fault, Plan, RuleMask, report};
+use super::pipeline::Pipeline;
+use crate::engine::{Admission, Evaluation, Fault, Plan, RuleMask, RuleSet, report};
+use crate::identify::Identifier;
 use crate::model::identity::Identity;
 use crate::request::body::expects_continue;
+use crate::request::caller::Caller;
 use crate::request::context::{Input, Mode, RequestContext};
 use crate::response::Refusal;
 use crate::rule::CompiledRule;
@@ -77,10 +83,7 @@ pub(super) async fn find_user(
     let Some((identifier, request)) = pipeline.identifier.as_ref().zip(input.parts()) else {
         return Ok(Some(Identity::anonymous()));
     };
-    if request.extensions.get::<IdentifierFailed>().is_some() {
-        return Ok(None);
-    }
-    let Some(identity) = identifier.run(&pipeline.set, request).await else {
+    let Some(identity) = run_once(identifier, &pipeline.set, request).await else {
         return Ok(None);
     };
     let has_tier = matches!(input, Input::Caller(it) if it.tier.is_some());
@@ -97,6 +100,38 @@ pub(super) async fn find_user(
         }
     }
     Ok(Some(identity))
+}
+
+/// Returns the caller as a decision would know them: with what the identifier finds in their request.
+/// Returns `None` if that fails, and an enforced rule needs it.
+pub(crate) async fn identified<'a>(
+    pipeline: &Pipeline,
+    caller: &'a Caller,
+) -> Option<Cow<'a, Caller>> {
+    let mut caller = Cow::Borrowed(caller);
+    if let (Some(identifier), Some(mut request)) = (&pipeline.identifier, caller.parts.clone())
+        && !is_identified(Input::Caller(&caller))
+    {
+        let Some(identity) = run_once(identifier, &pipeline.set, &request).await else {
+            return (!pipeline.must_identify()).then_some(caller);
+        };
+        // The identity's tier takes the place of any that the request has, as it does in the layer.
+        let extensions = &mut Arc::make_mut(&mut request).extensions;
+        if let Some(tier) = identity.tier.clone() {
+            extensions.insert(tier);
+        }
+        extensions.insert(identity);
+        caller.to_mut().parts = Some(request);
+    }
+    Some(caller)
+}
+
+/// Runs the identifier, unless it has failed for this request already.
+async fn run_once(identifier: &Identifier, set: &RuleSet, request: &Parts) -> Option<Identity> {
+    match request.extensions.get::<IdentifierFailed>() {
+        Some(_) => None,
+        None => identifier.run(set, request).await,
+    }
 }
 
 /// Reads the body's fields for the first of the `pending` policies, unless one of them refuses the

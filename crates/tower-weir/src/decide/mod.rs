@@ -38,7 +38,7 @@ pub(crate) use self::deposit::Deposit;
 pub(crate) use self::feature::{
     Check, Claim, End, Feature, Gate, Part, Review, Settled, Verifying, Work,
 };
-pub(crate) use self::identify::IdentifierFailed;
+pub(crate) use self::identify::{IdentifierFailed, identified};
 pub(crate) use self::patience::Patience;
 pub(crate) use self::permit::{Finished, Permit};
 pub(crate) use self::pipeline::Pipeline;

@@ -113,6 +113,18 @@ impl Key {
         self.sources().into_iter().map(alone).collect()
     }
 
+    /// Returns what is left of the key without the client's address, if anything is.
+    pub(crate) fn without_address(&self) -> Option<Key> {
+        let (keys, join): (_, fn(Key, Key) -> Key) = match &self.0 {
+            Node::FirstOf(keys) => (keys, Key::or),
+            Node::Both(keys) => (keys, Key::and),
+            Node::One(_) | Node::Invalid(_) => {
+                return (!self.reads_address()).then(|| self.clone());
+            }
+        };
+        keys.iter().filter_map(Key::without_address).reduce(join)
+    }
+
     fn has(&self, kind: Kind) -> bool {
         self.any(&|source| source.kind() == kind)
     }

@@ -64,6 +64,7 @@ impl LoginGuard {
         if !counts_failures && !settings.sets_challenges() && settings.min_response_time.is_none() {
             return Ok(None);
         }
+        let unlocks = Unlocks::of(set, settings.given_account())?;
         let by_account_alone = set
             .selected(failure_rules)
             .find(|rule| rule.by_account && !rule.key.reads_address());
@@ -99,7 +100,7 @@ impl LoginGuard {
             keys: keys.cloned(),
             revocations: Revocations::new(set)?,
             surge,
-            unlocks: Unlocks::of(set)?,
+            unlocks,
             wrong_passwords: passwords.transpose()?,
             challenges: challenges.transpose()?,
             share_salts: set.rules.iter().map(share_salt).collect(),

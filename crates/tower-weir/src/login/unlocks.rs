@@ -39,11 +39,16 @@ pub(crate) struct Spelling {
 
 impl Unlocks {
     /// Returns `None` if each of the policy's counters of failures belongs to one account.
-    pub(crate) fn of(set: &RuleSet) -> Result<Option<Self>, BuildError> {
+    ///
+    /// An account is named by the key that the policy was `given`, or else by the simplest key under
+    /// which it counts failures. That may have more parts than a name, such as a tenant.
+    pub(crate) fn of(set: &RuleSet, given: Option<&Key>) -> Result<Option<Self>, BuildError> {
         let rules = || set.rules.iter().filter(|rule| Self::covers(rule));
-        let account = rules()
-            .flat_map(|rule| rule.key.parts())
-            .find(Key::reads_account);
+        let given = given.filter(|key| rules().any(|rule| rule.key.contains(key)));
+        let keys = rules().filter_map(|rule| rule.key.without_address());
+        let account = given
+            .cloned()
+            .or_else(|| keys.min_by_key(|key| key.parts().len()));
         let (Some(account), true) = (account, set.limiter.request.folding.may_merge_accounts())
         else {
             return Ok(None);
@@ -74,6 +79,11 @@ impl Unlocks {
             account: set.subjects.subject(&name),
             digest: self.salt.digest(spelling.bytes()),
         })
+    }
+
+    /// Returns whether the caller has every part of the account's key.
+    pub(crate) fn is_named(&self, context: &RequestContext<'_>) -> bool {
+        scope::values(&self.account, context).is_some()
     }
 
     /// Returns the step whose verdict has the spelling's mark, which is zero if it is not unlocked.

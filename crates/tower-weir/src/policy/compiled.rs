@@ -1,13 +1,15 @@
 //! A policy that has been compiled.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::blocks::Blocks;
-use crate::decide::Pipeline;
+use crate::decide::{Pipeline, identified};
 use crate::engine::RuleSet;
 use crate::login::{LoginGuard, SurgeWatch};
 use crate::model::error::{CallerError, Error};
 use crate::overload::Overload;
+use crate::request::caller::Caller;
 use crate::rule::CompiledRule;
 
 /// The stages that requests go through, and the parts of them that an operator can act on.
@@ -26,6 +28,13 @@ impl CompiledPolicy {
 
     pub(super) fn has_auto_block(&self) -> bool {
         self.blocks.automatic.is_some()
+    }
+
+    /// Returns the caller with the identity that a decision would find for them.
+    pub(super) async fn identify<'a>(&self, caller: &'a Caller) -> Result<Cow<'a, Caller>, Error> {
+        let problem = "the identifier failed, so the request's user is not known";
+        let caller = identified(&self.pipeline, caller).await;
+        caller.ok_or_else(|| self.misuse(problem))
     }
 
     /// Returns the error of an operation that cannot be done under this policy.

@@ -47,6 +47,7 @@ impl Policy {
     /// known devices.
     pub async fn trust_device(&self, caller: &Caller) -> Result<AttemptHeaders, Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let (guard, accounts) = device_owner(&target)?;
         let reads = accounts.iter().map(|&it| guard.revocations.read(it));
@@ -75,6 +76,7 @@ impl Policy {
     /// known devices.
     pub async fn revoke_devices(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let (guard, accounts) = device_owner(&target)?;
         let budgets = target.counters(|rule| rule.audience == Audience::KnownDevices);

@@ -31,6 +31,7 @@ impl Policy {
     /// caller has a [distinct](crate::Rule::distinct) value, which stays counted once it is seen.
     pub async fn refund(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let context = &target.context;
         if !policy.pipeline.access_list.counts(context) {
@@ -67,6 +68,7 @@ impl Policy {
     /// Fails if the store does not answer, or if the caller's keys name no counter of the policy.
     pub async fn inspect(&self, caller: &Caller) -> Result<Inspection, Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let (set, target) = (&policy.set, Target::new(&policy, caller)?);
         let counters: Vec<_> = target.counters(|_| true).collect();
         let personal = set.rules.iter().filter(|rule| !rule.key.is_shared());
@@ -142,6 +144,7 @@ impl Policy {
     /// Fails if the store does not answer, or if the caller's keys name no counter of the policy.
     pub async fn reset(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let mut steps = resets(&target, |_| true);
         let unlocks = target.unlocks();
@@ -157,6 +160,7 @@ impl Policy {
     /// Fails as `reset` does, or if the policy has no rule of this name.
     pub async fn reset_rule(&self, caller: &Caller, rule: &str) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let rule = target.rule(rule)?;
         let mut steps = resets(&target, |it| it.name == rule.name);
@@ -186,12 +190,13 @@ impl Policy {
     /// Fails if the store does not answer, or if the caller's keys name no counter of the policy.
     pub async fn unlock(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let (set, target) = (&policy.set, Target::new(&policy, caller)?);
-        let unlock = target
-            .unlocks()
-            .and_then(|unlocks| Some(unlocks.unlock(unlocks.spelling(set, &target.context)?)));
+        let (unlocks, context) = (target.unlocks(), &target.context);
+        let unlock = unlocks.and_then(|it| Some(it.unlock(it.spelling(set, context)?)));
+        let may_be_others = unlock.is_some() || unlocks.is_some_and(|it| !it.is_named(context));
         let is_reset =
-            |rule: &CompiledRule| is_unlocked(rule) && !(unlock.is_some() && Unlocks::covers(rule));
+            |rule: &CompiledRule| is_unlocked(rule) && !(may_be_others && Unlocks::covers(rule));
         let address = set.address_subject(&target.context);
         let own = target
             .counters(is_reset)

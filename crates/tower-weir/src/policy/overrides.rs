@@ -58,6 +58,7 @@ impl Policy {
         duration: Option<Duration>,
     ) -> Result<(), Error> {
         let (policy, limit) = (self.snapshot(), limit.into());
+        let caller = &*policy.identify(caller).await?;
         let (rule, subject) = Target::new(&policy, caller)?.counter_of(rule)?;
         let in_rule = |error: BuildError| error.in_rule(&rule.name);
         rule.overridden(limit, None).map_err(in_rule)?;
@@ -86,6 +87,7 @@ impl Policy {
     /// the caller before you try again.
     pub async fn grant(&self, caller: &Caller, rule: &str, amount: u64) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let (rule, subject) = target.counter_of(rule)?;
         let held = Held::read(&policy.set, holder(rule, subject)).await?;
@@ -116,6 +118,7 @@ impl Policy {
     /// Fails if there is no such rule, if the caller lacks its key, or if the store fails.
     pub async fn clear_override(&self, caller: &Caller, rule: &str) -> Result<bool, Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let (rule, subject) = Target::new(&policy, caller)?.counter_of(rule)?;
         let held = Held::read(&policy.set, holder(rule, subject)).await?;
         held.remove(is_override).await
@@ -129,6 +132,7 @@ impl Policy {
     /// Fails as [`clear_override`](Self::clear_override) does.
     pub async fn clear_grants(&self, caller: &Caller, rule: &str) -> Result<bool, Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let ((rule, subject), context) = (target.counter_of(rule)?, &target.context);
         let held = Held::read(&policy.set, holder(rule, subject)).await?;

@@ -51,6 +51,7 @@ impl Policy {
     /// answer. In that case the cost may have been recorded all the same, so do not send it again.
     pub async fn charge(&self, caller: &Caller) -> Result<(), Error> {
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let context = &target.context;
         if let Some(meter) = unknown_meter(&policy.set, caller) {

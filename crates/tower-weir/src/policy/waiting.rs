@@ -86,6 +86,7 @@ impl Policy {
     pub async fn pause(&self, caller: &Caller, duration: Duration) -> Result<(), Error> {
         let span = check_period("for", duration.max(Duration::from_millis(1)))?;
         let policy = self.snapshot();
+        let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let step = Pauses::new(&policy.set, &target.context, None).start(span);
         target.run([step].into_iter().collect()).await.map(drop)
