@@ -13,6 +13,8 @@ pub(super) struct Lines {
     line: Vec<u8>,
     /// The number of the line that the reader is in.
     number: u64,
+    /// The spaces and tabs that have been passed over in that line.
+    indent: usize,
     is_in_array: bool,
 }
 
@@ -39,6 +41,7 @@ impl Lines {
             reader,
             line: Vec::new(),
             number: 1,
+            indent: 0,
             is_in_array: false,
         }
     }
@@ -72,8 +75,9 @@ impl Lines {
         loop {
             match self.peek()? {
                 Some(b'\n' | b'\r') => self.end_line()?,
+                Some(b' ' | b'\t') => self.skip_indent()?,
                 // Joined files have byte-order marks inside, and a truncated one has a hole.
-                Some(b' ' | b'\t' | b',' | b'\0' | 0xef | 0xbb | 0xbf) => self.reader.consume(1),
+                Some(b',' | b'\0' | 0xef | 0xbb | 0xbf) => self.reader.consume(1),
                 Some(b']') => {
                     self.reader.consume(1);
                     self.is_in_array = false;
@@ -93,12 +97,14 @@ impl Lines {
     }
 
     fn read_object(&mut self) -> io::Result<()> {
-        let mut nesting = Nesting::default();
+        let (mut nesting, own_indent) = (Nesting::default(), self.indent);
         self.read_json(&mut nesting)?;
         while !nesting.is_complete {
             self.end_line()?;
+            self.skip_indent()?;
             // A record that was cut short must not swallow those that follow it.
-            let goes_on = matches!(self.peek()?, Some(..=b' ' | b'"' | b'}' | b']'));
+            let goes_on = self.indent > own_indent
+                || matches!(self.peek()?, Some(..=b' ' | b'"' | b'}' | b']'));
             if nesting.is_in_string || !goes_on {
                 return Ok(());
             }
@@ -142,7 +148,15 @@ impl Lines {
                 self.reader.consume(1);
             }
         }
-        self.number += 1;
+        (self.number, self.indent) = (self.number + 1, 0);
+        Ok(())
+    }
+
+    fn skip_indent(&mut self) -> io::Result<()> {
+        while let Some(b' ' | b'\t') = self.peek()? {
+            self.reader.consume(1);
+            self.indent += 1;
+        }
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 /// The words with which proxies say that they answered a request, and did not pass it on.
-const OWN_ANSWERS: [&str; 18] = [
+const OWN_ANSWERS: [&str; 21] = [
     // CloudFront. For a `RefreshHit` it does ask the origin.
     "Hit",
     "OriginShieldHit",
@@ -21,7 +21,10 @@ const OWN_ANSWERS: [&str; 18] = [
     // HAProxy
     "<CACHE>",
     "<STATS>",
-    // AWS ALB
+    // AWS ALB, as a request's last action.
+    "waf",
+    "waf-failed",
+    "authenticate",
     "redirect",
     "fixed-response",
     // Envoy

@@ -32,9 +32,11 @@ pub(super) fn read<'a>(line: &'a str, captures: &mut Captures) -> Result<Fields<
     let (request, _) = rest.split_once('"').ok_or(Skip::CutShort)?;
     fields.set(&Field::Request, request);
 
-    // The state of a request that was processed locally, as a redirect is, starts with an L.
+    // The state of a request that was processed locally, as a redirect is, starts with an L. That
+    // of one that was denied starts with PR, or with PT after a tarpit.
     let state = middle.split_ascii_whitespace().nth(2);
-    fields.is_answered_in_front |= state.is_some_and(|it| it.starts_with('L'));
+    let starts_with = |code| state.is_some_and(|it| it.starts_with(code));
+    fields.is_answered_in_front |= ["L", "PR", "PT"].into_iter().any(starts_with);
     if let Some((_, rest)) = middle.split_once(" {")
         && let Some((headers, _)) = rest.split_once('}')
         && let Some(list) = captures.forwarded_for(headers)

@@ -60,8 +60,12 @@ const NAMES: &[(Field, &str)] = &[
 #[derive(Clone, Debug)]
 pub(crate) struct JsonField(Field, String);
 
-/// The names to look for, in order.
-pub(crate) struct JsonLayout(Vec<JsonField>);
+pub(crate) struct JsonLayout {
+    /// The names to look for, in order.
+    names: Vec<JsonField>,
+    /// Whether the user has named the path's field, which is then preferred to a request line.
+    has_own_path: bool,
+}
 
 impl JsonLayout {
     /// The user's own names come before the usual ones.
@@ -82,16 +86,22 @@ impl JsonLayout {
             ];
             all.extend(names.map(|name| JsonField(Field::header(header), name)));
         }
-        Self(all)
+        Self {
+            names: all,
+            has_own_path: own.iter().any(|it| it.0 == Field::Target),
+        }
     }
 
     pub(super) fn read<'a>(&self, object: &'a Object) -> Result<Fields<'a>, Skip> {
         check_relevance(object)?;
         let mut fields = Fields::default();
-        for JsonField(field, name) in &self.0 {
+        for JsonField(field, name) in &self.names {
             if let Some(value) = find(object, name).and_then(|value| text(field, value)) {
                 fields.set(field, value);
             }
+        }
+        if self.has_own_path && fields.method.is_some() && fields.target.is_some() {
+            fields.request = None;
         }
         // Traefik's `ClientHost` is the request's `X-Forwarded-For`, if it had one.
         if let Some(list) = string(object, "ClientHost")

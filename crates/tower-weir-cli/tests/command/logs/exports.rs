@@ -83,8 +83,9 @@ fn an_array_may_be_longer_than_a_line_but_a_record_may_not() {
 fn a_record_that_is_cut_short_takes_no_other_with_it() {
     let lines = String::from_iter(records().iter().map(|it| format!("{it}\n")));
     for start in ["{\"msec\":\"17", "{\"msec\":", "{", "{\n  \"msec\": 1,"] {
-        for rest in [&lines, &tidy()] {
-            let report = site().replay(format!("\n\n{start}\n{rest}"));
+        for (rest, indent) in [(&lines, ""), (&tidy(), ""), (&lines, " "), (&tidy(), "\t")] {
+            let log = format!("\n\n{start}\n{rest}").replace('\n', &format!("\n{indent}"));
+            let report = site().replay(log);
             assert_as_tidy(start, &report);
             assert_eq!(report["skipped"], 1, "{start}");
             assert_eq!(report["skipped_lines"][0]["examples"][0]["line"], 3);

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{ANN, BOB, refused, site_with_rule};
+use super::{ANN, BOB, json_line, refused, site_with_rule};
 use crate::rig::Site;
 
 /// Each has `POST /items/7?page=2` from 203.0.113.7, begun at noon and answered with a 401.
@@ -214,6 +214,26 @@ fn a_flag_names_json_fields() {
     let site = site_with_rule("key = 'ip'; limit = '1/day'");
     let wrong = site.pipe(&["suggest", "--json-field", "client=ip"], b"");
     wrong.fails(2, "The meanings are time,");
+}
+
+#[test]
+fn the_request_line_is_preferred_to_a_path_that_the_server_has_rewritten() {
+    let site = site_with_rule("key = 'ip'; limit = '3/h'; distinct = 'query:id'");
+    let request = |id| format!("GET /item?id={id} HTTP/1.1");
+    let record = |id| {
+        let more = json!({ "request": request(id), "request_method": "GET", "uri": "/item" });
+        json_line(ANN, 0.0, more)
+    };
+    let records = String::from_iter((0..10).map(record));
+    assert_eq!(site.replay(&records)["refused"], 7);
+    let by_uri = ["--json-field", "path=uri"];
+    assert_eq!(site.replay_with(&by_uri, &records)["refused"], 0);
+
+    let format = "$remote_addr $msec \"$request\" $status $request_method $uri";
+    let line = |id| format!("{ANN} 1741003200.000 \"{}\" 200 GET /item\n", request(id));
+    let lines = String::from_iter((0..10).map(line));
+    let report = site.replay_with(&["--log-format", format], lines);
+    assert_eq!(report["refused"], 7);
 }
 
 #[test]

@@ -81,6 +81,10 @@ fn what_other_proxies_answer_themselves_is_left_out() {
         haproxy
             .replace("app/one", "web/<NOSRV>")
             .replace("----", "LR--"),
+        haproxy.replace("----", "PR--"),
+        haproxy.replace("----", "PT--"),
+        alb.replace("forward", "waf"),
+        alb.replace("forward", "waf,authenticate"),
         alb.replace("forward", "redirect"),
         alb.replace("forward", "waf,fixed-response"),
         ISTIO.replace("via_upstream", "direct_response"),
