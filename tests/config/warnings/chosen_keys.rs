@@ -68,6 +68,12 @@ fn a_rule_that_lets_the_client_through_does_not_mend_it() {
         by_ip().count_failures(),
         Rule::in_flight("other", key::ip(), 5),
         Rule::new("other", key::cookie("id"), Rate::per_hour(100)),
+        Rule::new("other", key::global(), Rate::per_hour(100)),
+        Rule::new(
+            "other",
+            key::route().and(key::method()),
+            Rate::per_hour(100),
+        ),
         Rule::new("other", key::user(), Rate::per_hour(100)).skip_if_missing(),
     ] {
         let policy = only(rule(key::api_key())).rule(other.clone());

@@ -27,6 +27,50 @@ async fn host_bits_in_a_network_are_an_error_with_the_fix() {
 }
 
 #[tokio::test]
+async fn a_character_that_cannot_be_seen_is_an_error_that_names_it() {
+    for (policy, rule) in [
+        ("routes = ['POST /loginX']", ""),
+        ("exempt.routes = ['/Xhealth']", ""),
+        ("", "tiers = { 'proX' = '9/min' }"),
+        ("", "distinct = 'query:idX'"),
+        ("", "distinct = 'field:Xid'"),
+    ] {
+        let file = format!("[[policy]]\nname = 'a'\n{policy}\n{RULE}{rule}");
+        output(&file.replace('X', "")).await.unwrap();
+        for (character, name) in [("\u{200b}", "U+200B"), ("\u{ad}", "U+00AD")] {
+            let error = output(&file.replace('X', character)).await.unwrap_err();
+            assert!(error.contains(name), "{error}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn spaces_around_a_tiers_name_are_ignored() {
+    let file = |name| format!("[[policy]]\nname = 'a'\n{RULE}tiers = {{ '{name}' = '9/min' }}");
+    assert_eq!(output(&file(" pro ")).await, output(&file("pro")).await);
+}
+
+#[tokio::test]
+async fn keys_that_are_joined_in_one_string_are_an_error_with_the_fix() {
+    let by = |key| format!("{RULE}[[policy.rule]]\nname = 'b'\nlimit = '5/h'\nkey = '{key}'");
+    for settings in [
+        by("account:email and ip"),
+        by("account:email,ip"),
+        by("field:email, ip"),
+        by("query:id+ip"),
+        by("query:id OR user"),
+        by("ip, user"),
+        "preset = 'signup'\naccount = 'email or username'".to_owned(),
+    ] {
+        let file = format!("[[policy]]\nname = 'a'\n{settings}");
+        let error = output(&file).await.unwrap_err();
+        assert!(error.contains("first_of"), "{error}");
+    }
+    let spaced = format!("[[policy]]\nname = 'a'\n{}", by("field:order number"));
+    output(&spaced).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_capital_m_is_an_error_with_the_fix() {
     let error = "100/M".parse::<Rate>().unwrap_err().to_string();
     assert!(error.contains("`min`") && error.contains("`month`"));

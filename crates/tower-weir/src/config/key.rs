@@ -2,6 +2,7 @@
 
 use super::error::Read;
 use super::setting::Setting;
+use super::spelling::same_word;
 use super::tree::Value;
 use crate::key::Key;
 
@@ -16,7 +17,7 @@ impl Setting<'_> {
                 let [list] = self.fields([("first_of", r#"["user", "ip"]"#)])?;
                 list.join_keys(Key::or)
             }
-            _ => self.blame(self.text_such_as("a key, such as \"ip\"")?.parse()),
+            _ => self.blame(self.one_name("a key, such as \"ip\"")?.parse()),
         }
     }
 
@@ -26,7 +27,7 @@ impl Setting<'_> {
             let [key] = self.fields([("key", "\"user\"")])?;
             return key.key();
         }
-        let field = self.text_such_as(&format!("a body field's name, such as {example:?}"))?;
+        let field = self.one_name(&format!("a body field's name, such as {example:?}"))?;
         if field.contains(':') && field.parse::<Key>().is_ok() {
             return Err(self.error(format!(
                 "write the body field's name alone, such as {example:?}, or {{ key = {field:?} }}"
@@ -34,6 +35,20 @@ impl Setting<'_> {
         }
         let key = from_field(field);
         self.blame(key.validate()).map(|()| key)
+    }
+
+    /// Reads the name of one key or field. Several in one string would pass for a field's name.
+    fn one_name(&self, wanted: &str) -> Read<&str> {
+        let name = self.text_such_as(wanted)?;
+        let joins = |word: &str| same_word(word, "and") || same_word(word, "or");
+        if name.contains([',', '+', '&', '|']) || name.split_whitespace().any(joins) {
+            return Err(self.error(
+                "this joins several keys. To count each combination, write \
+                 `key = [\"account:email\", \"ip\"]`. To take the first that a request has, write \
+                 `key = { first_of = [\"user\", \"ip\"] }`",
+            ));
+        }
+        Ok(name)
     }
 
     fn join_keys(&self, join: fn(Key, Key) -> Key) -> Read<Key> {

@@ -165,6 +165,7 @@ fn tiers(rule: Rule, tiers: &Setting<'_>) -> Read<Rule> {
     let is_cap = tiers.table().get("in_flight").is_some();
     tiers.node.entries().try_fold(rule, |rule, (name, node)| {
         let tier = tiers.child(name, node);
+        let name = tier.tidy(name)?;
         match rate(&tier, None) {
             Ok(Rate::UNLIMITED) => Ok(rule.tier(name, Rate::UNLIMITED)),
             _ if is_cap => match tier.number() {

@@ -10,6 +10,7 @@ use http::{Method, StatusCode};
 use super::error::{ConfigError, Read};
 use super::spelling::{same_word, suggestion};
 use super::tree::{Node, Value, holds_login};
+use crate::model::display::check_visible;
 use crate::model::error::BuildError;
 use crate::model::networks::Networks;
 use crate::request::routes::{self, Routes};
@@ -120,9 +121,15 @@ impl<'a> Setting<'a> {
                  part. Only a Redis URL under [store] can have one",
             ))
             }
-            Value::Text(text) => Ok(text.trim()),
+            Value::Text(text) => self.tidy(text),
             _ => Err(self.wants(wanted)),
         }
+    }
+
+    /// Trims this setting's text or name, and checks that all of it can be seen.
+    pub(super) fn tidy<'t>(&self, text: &'t str) -> Read<&'t str> {
+        check_visible(text).map_err(|problem| self.error(problem))?;
+        Ok(text.trim())
     }
 
     pub(super) fn parsed<T: FromStr<Err: Display>>(&self, wanted: &str) -> Read<T> {

@@ -96,7 +96,9 @@ pub(crate) fn check_client_chosen_keys(
     let catches_everyone = |rule: &&CompiledRule| {
         let may_skip = rule.if_missing == IfMissing::Skip && rule.key.may_be_missing();
         let is_by_name = rule.by_account || (rule.key.is_client_chosen() && !rule.has_trusted_key);
-        rule.audience != Audience::KnownDevices && !may_skip && !is_by_name
+        // A rate that everyone shares would only let the client use up the others' allowance.
+        let is_shared = rule.key.is_shared() && rule.kind.counted_key().is_none();
+        rule.audience != Audience::KnownDevices && !may_skip && !is_by_name && !is_shared
     };
     let enforced = || rules.iter().filter(|rule| rule.is_enforced());
     for rule in enforced().filter(|rule| can_be_invented(rule)) {

@@ -53,15 +53,30 @@ pub(crate) fn printable_message(message: &str) -> String {
     shortened(&words.join(" "), 1_000)
 }
 
-/// Escapes the characters that steer a terminal, start a line, reorder text or cannot be seen.
+/// Returns whether a character steers a terminal, starts a line, reorders text or cannot be seen.
+fn is_unprintable(character: char) -> bool {
+    let is_format = matches!(
+        character,
+        '\u{ad}' | '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}'
+    );
+    character.is_control() || is_format
+}
+
+/// Fails if a name has a character that cannot be seen, as pasted text may. It would match nothing.
+pub(crate) fn check_visible(name: &str) -> Result<(), String> {
+    let is_hidden = |it: &char| is_unprintable(*it) && !it.is_whitespace();
+    match name.chars().find(is_hidden).map(u32::from) {
+        Some(code) => Err(format!(
+            "it holds U+{code:04X}, a character that cannot be seen: type the text again"
+        )),
+        None => Ok(()),
+    }
+}
+
 pub(super) fn escaped(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
-        let is_format = matches!(
-            character,
-            '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}'
-        );
-        if character.is_control() || is_format {
+        if is_unprintable(character) {
             escaped.extend(character.escape_default());
         } else {
             escaped.push(character);

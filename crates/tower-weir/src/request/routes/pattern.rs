@@ -7,6 +7,7 @@ use matchit::Router;
 
 use super::spellings;
 use super::start::Start;
+use crate::model::display::check_visible;
 use crate::request::method::lists_method;
 
 /// A misspelt method would leave its route unlimited, so only these are accepted.
@@ -37,6 +38,7 @@ pub(super) struct Pattern {
 impl Pattern {
     /// Parses a route. The error says what to write instead.
     pub(super) fn parse(route: &str) -> Result<Self, String> {
+        check_visible(route)?;
         let route = route.trim();
         let (method, path) = match route.split_once(char::is_whitespace) {
             Some((method, path)) if !method.starts_with('/') => {
