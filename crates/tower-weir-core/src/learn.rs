@@ -29,7 +29,8 @@ impl State {
         let (mut used, mut reset, mut mark) = (verdict.used, verdict.reset, verdict.value_mark());
         if !is_latest {
             let known = self.apply(&peek, Answer::Admit, true, now);
-            if now < self.at {
+            let is_rate = matches!(step.limit, Limit::Rate(_));
+            if now < self.at || (is_rate && used <= known.used && reset <= known.reset) {
                 return;
             }
             (used, reset) = (used.max(known.used), reset.max(known.reset));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tower_weir::{Policy, Rate, Rule};
+use tower_weir::{Limiter, Policy, Rate, Rule};
 
 use crate::outage::rig::*;
 
@@ -63,6 +63,19 @@ async fn instances_without_traffic_stop_counting_and_send_nothing() {
     give_traffic(&rig, &instances[..2]).await;
     rig.kill();
     assert_eq!(admitted(&instances[0], &user(1), 100).await, 50);
+}
+
+#[tokio::test]
+async fn a_service_with_another_secret_is_not_counted() {
+    let rig = Rig::new();
+    let _others = busy_instances(&rig, 3, || monthly(100)).await;
+    let limiter = Limiter::builder().store(rig.store().connect().await.unwrap());
+    let limiter = limiter.secret("the secret of another service").build();
+    let alone = [policy(&limiter.unwrap(), "api", monthly(100))];
+    give_traffic(&rig, &alone).await;
+
+    rig.kill();
+    assert_eq!(admitted(&alone[0], &user(1), 100).await, 100);
 }
 
 #[tokio::test]

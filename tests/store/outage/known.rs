@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use tower_weir::{Algorithm, Limiter, Rate, RedisStore, key};
+use tower_weir::{Algorithm, Limiter, Rate, RedisStore, Tier, key};
 use weir_tests::redis::Redis;
 
 use crate::outage::rig::*;
@@ -194,4 +194,26 @@ async fn a_busy_runtime_is_no_outage() {
     let other_work = async { std::thread::sleep(timeout + timeout / 4) };
     let (admitted, ()) = tokio::join!(biased; admitted(&busy, &caller, 1), other_work);
     assert_eq!(admitted, 0);
+}
+
+#[tokio::test]
+async fn a_look_without_the_tier_does_not_lower_what_the_instance_knows() {
+    for algorithm in [Algorithm::TokenBucket, Algorithm::FixedWindow] {
+        let rig = Rig::new();
+        let rule = quota(Rate::per_hour(10).algorithm(algorithm));
+        let api = rig.instance(rule.tier("pro", Rate::per_day(100))).await;
+        let pro = user(1).tier(Tier::new("pro"));
+        api.check(&pro.clone().cost(100)).await.unwrap();
+        rig.clock.advance(2 * HOUR);
+        api.inspect(&user(1)).await.unwrap();
+        let _ = api.peek(&user(1)).await;
+
+        rig.kill();
+        let refilled = if algorithm == Algorithm::TokenBucket {
+            8
+        } else {
+            0
+        };
+        assert_eq!(admitted(&api, &pro, 100).await, refilled, "{algorithm}");
+    }
 }

@@ -43,6 +43,65 @@ async fn metered_requests_are_recorded_at_their_real_cost() {
     }
 }
 
+#[tokio::test]
+async fn a_bucket_that_has_refilled_meanwhile_still_gets_its_refund() {
+    let rig = Rig::new();
+    let api = rig.instance(tokens(Algorithm::TokenBucket)).await;
+    rig.kill();
+    let running = api.reserve(&user(1)).await.unwrap();
+    // One token comes back in this time.
+    rig.clock.advance(100 * SECOND);
+    rig.redis.restart();
+    until_used(&api, &user(1), 99).await;
+    running.meters().add("tokens", 10);
+    running.settle().await;
+    until_used(&api, &user(1), 9).await;
+}
+
+#[tokio::test]
+async fn a_bucket_refills_no_faster_for_an_outage() {
+    for (minutes, left) in [(15, 75), (45, 25)] {
+        let rig = Rig::new();
+        let api = rig.instance(quota(Rate::per_hour(100))).await;
+        assert_eq!(admitted(&api, &user(1), 50).await, 50);
+        rig.redis.kill();
+        assert_eq!(admitted(&api, &user(1), 60).await, 50);
+        rig.clock.advance(minutes * 60 * SECOND + 10 * SECOND);
+        rig.redis.restart();
+        until_used(
+            &rig.instance(quota(Rate::per_hour(100))).await,
+            &user(1),
+            left,
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_refund_that_fails_gives_nothing_back() {
+    let rig = Rig::new();
+    let api = rig.instance(monthly(100)).await;
+    api.check(&user(1).cost(100)).await.unwrap();
+    rig.kill();
+    for _retry in 0..10 {
+        api.refund(&user(1).cost(10)).await.unwrap_err();
+    }
+    assert_eq!(admitted(&api, &user(1), 10).await, 0);
+}
+
+#[tokio::test]
+async fn a_reset_that_fails_loses_no_usage() {
+    let rig = Rig::new();
+    let api = rig.instance(monthly(100)).await;
+    api.check(&user(1).cost(60)).await.unwrap();
+    rig.kill();
+    api.check(&user(1).cost(40)).await.unwrap();
+    api.reset(&user(1)).await.unwrap_err();
+
+    rig.redis.restart();
+    until_used(&api, &user(1), 100).await;
+}
+
 /// Reserves 100, and settles at `cost` while the instance is cut off from Redis. That lasts longer than
 /// the ten seconds for which the transport keeps a settlement. Returns the instance and its link.
 async fn settle_in_a_long_outage(rig: &Rig, cost: u64) -> (Policy, Proxy) {

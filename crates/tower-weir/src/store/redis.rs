@@ -76,7 +76,9 @@ impl RedisStore {
     /// Records that an instance counts here with these digests, and so with this prefix and secret.
     pub(crate) fn record_use(&self, digests: &Digests) {
         let op = Op::Block { span: MAX_PERIOD };
-        self.transport().keep_record(record_of_use(digests, op));
+        let record = record_of_use(digests, op);
+        self.shared.fallback.join_service(record.id.digest[0]);
+        self.transport().keep_record(record);
     }
 
     pub(crate) async fn has_record_of_use(&self, digests: &Digests) -> Result<bool, Error> {

@@ -232,9 +232,7 @@ impl Outbox {
 
     fn is_still_owed(&mut self, update: &mut Update, now: Micros) -> bool {
         let is_refunded_in_full = update.adds() && update.amount == 0;
-        if update.refill(now) {
-            self.record_loss(update);
-        }
+        update.refill(now);
         let has_expired = update.has_expired(now);
         self.totals.expired += u64::from(has_expired && !is_refunded_in_full);
         !has_expired
@@ -242,7 +240,9 @@ impl Outbox {
 
     fn may_refund_a_loss(&self, refund: &Update, now: Micros) -> bool {
         let loss = self.losses[stripe(refund.id)];
-        now < loss.counts_until && refund.charged_at().is_none_or(|at| at <= loss.at)
+        !refund.is_of_own_charge
+            && now < loss.counts_until
+            && refund.charged_at().is_none_or(|at| at <= loss.at)
     }
 }
 

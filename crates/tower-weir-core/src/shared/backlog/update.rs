@@ -31,7 +31,7 @@ pub(crate) struct Update {
     pub(super) at: Micros,
     /// The time of a sum's first part.
     first_at: Micros,
-    /// The time until which a bucket's refill has been subtracted from `amount`.
+    /// The time from which a bucket's refill has yet to be subtracted from `amount`.
     refilled_until: Micros,
     /// The times whose usage can be added to this update.
     summable: Range<Micros>,
@@ -39,7 +39,7 @@ pub(crate) struct Update {
     expires: Micros,
     pub(super) queued: Instant,
     /// Whether it refunds a charge that the receiving store made itself.
-    is_of_own_charge: bool,
+    pub(super) is_of_own_charge: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +106,8 @@ impl Update {
             (Op::Journal(_), _) => (Change::Overrides, 1),
             _ => return None,
         };
+        // A bucket refills its earlier usage first, which it has done by the time of the mark.
+        let mark = bucket(&step.limit).and(verdict).map_or(0, Verdict::mark);
         Some(Self {
             id: step.id,
             limit: step.limit.clone(),
@@ -113,7 +115,7 @@ impl Update {
             amount,
             at,
             first_at: at,
-            refilled_until: at,
+            refilled_until: mark.max(at),
             summable: 0..0,
             expires: Micros::MAX,
             queued: Instant::now(),
@@ -239,7 +241,7 @@ impl Update {
             && later.at > self.at + BUCKET_DELAY
         {
             // All of it has been refilled, and the time since then earns nothing.
-            (self.amount, self.refilled_until, self.first_at) = (0, later.at, later.at);
+            (self.amount, self.refilled_until, self.first_at) = (0, later.refilled_until, later.at);
         }
         self.amount = (self.amount + later.amount).min(MAX_USAGE);
         self.at = self.at.max(later.at);
@@ -248,20 +250,18 @@ impl Update {
         }
     }
 
-    /// Subtracts what a bucket has refilled while its usage waited. Returns whether that is
-    /// anything.
+    /// Subtracts what a bucket has refilled while its usage waited.
     ///
     /// The receiving store cannot do that, because a bucket that is in use does not know for how
     /// long it was full.
-    pub(super) fn refill(&mut self, now: Micros) -> bool {
+    pub(super) fn refill(&mut self, now: Micros) {
         let Some(rate) = bucket(&self.limit).filter(|_| self.adds()) else {
-            return false;
+            return;
         };
         let waited = now.saturating_sub(self.refilled_until + BUCKET_DELAY);
         let refilled = rate.refilled_in(waited).min(self.amount);
         self.amount -= refilled;
         self.refilled_until += rate.refill_time(refilled);
-        refilled > 0
     }
 
     pub(super) fn has_expired(&self, now: Micros) -> bool {

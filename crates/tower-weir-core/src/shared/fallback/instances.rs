@@ -1,10 +1,10 @@
-//! Counts the instances that have had traffic lately.
+//! Counts the instances of a service that have had traffic lately.
 //!
 //! Each one adds its own random number to a set in the store, and reads how many the set holds.
 //! Requests prompt that, so an idle instance sends nothing and drops out.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::shared::context::{Periodic, is_due};
@@ -12,11 +12,8 @@ use crate::shared::marker;
 use crate::shared::store::Store;
 use crate::{Id, Micros, Op, SECOND};
 
-/// This is part of the stored format.
-const INSTANCES: Id = Id {
-    digest: [0, 3],
-    group: 0,
-};
+/// The second half of the digest that names a service's set. This is part of the stored format.
+const INSTANCES: u64 = 3;
 
 /// How long an instance counts after its last request.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -29,6 +26,8 @@ pub(super) struct Instances<R> {
     store: Arc<R>,
     /// The number that the app gave. Nothing is counted then.
     given: Option<u64>,
+    /// The first half of the digest that names the set.
+    pub(super) service: OnceLock<u64>,
     own_number: u64,
     count: AtomicU64,
     asked_at: AtomicU64,
@@ -43,6 +42,7 @@ impl<R: Store> Instances<R> {
         Arc::new_cyclic(|instances| Self {
             store: store.clone(),
             given,
+            service: OnceLock::new(),
             own_number: marker::random_name()[0],
             count: AtomicU64::new(1),
             asked_at: AtomicU64::new(0),
@@ -67,7 +67,9 @@ impl<R: Store> Instances<R> {
 
     async fn ask(self: Arc<Self>) {
         let join = Op::Charge { cost: 1 };
-        let steps = [marker::step(INSTANCES, LIFETIME, self.own_number, join)];
+        let digest = [self.service.get().copied().unwrap_or(0), INSTANCES];
+        let set = Id { digest, group: 0 };
+        let steps = [marker::step(set, LIFETIME, self.own_number, join)];
         let Ok(reply) = self.store.run(&steps, None).await else {
             return;
         };

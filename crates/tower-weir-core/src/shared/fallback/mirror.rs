@@ -72,6 +72,11 @@ impl Mirror {
         now: Micros,
         asked_at: Option<Version>,
     ) {
+        // A step under a smaller tier's rate may see less than is used. Unless it charged the counter,
+        // the store still holds the rest.
+        let may_see_less =
+            matches!(step.limit, Limit::Rate(_)) && step.only_asks() && verdict.taken == 0;
+        let asked_at = asked_at.filter(|_| !may_see_less);
         let whole = self.whole(step);
         let is_latest = self.keys.update(whole.id, now, |state| {
             let is_latest = asked_at == Some(self.stripe(step.id).fetch_add(1, Relaxed));

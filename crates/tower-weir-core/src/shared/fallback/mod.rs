@@ -61,6 +61,12 @@ impl<R: Store> Fallback<R> {
         &self.store
     }
 
+    /// Has this instance count only the instances that give the same number, as those of one service
+    /// do. If several are given, the first holds.
+    pub fn join_service(&self, service: u64) {
+        let _ = self.instances.service.set(service);
+    }
+
     /// Returns how many keys are held in this process, and how many were evicted.
     pub fn memory_size(&self) -> (u64, u64) {
         self.mirror.size()
@@ -116,30 +122,39 @@ impl<R: Store> Fallback<R> {
     /// Runs steps that cannot refuse a request. If the store fails, this returns its error beside
     /// the mirror's reply.
     pub async fn amend(&self, steps: &[Step]) -> (Reply, Option<R::Error>) {
-        let (mut reply, places) = self.amend_locally(steps);
+        let (mut reply, places) = self.amend_owed(steps);
         let steps = pick(steps, &places);
         if steps.is_empty() {
             return (reply, None);
         }
-        let (outcome, versions) = self.ask(&steps).await;
-        self.learn(&steps, &versions, &outcome);
-        match outcome {
-            Ok(stored) => {
-                put(&mut reply, &places, &stored);
-                (reply, None)
-            }
-            Err(failure) => {
-                let notes: Steps = steps.into_iter().filter(is_note).collect();
-                self.amend_mirror(&notes, Taker::Store);
-                (reply, Some(failure.error))
-            }
+        // Owed usage must not arrive after a reset, but it is still owed if the reset fails.
+        if self.write_back.backlog.error.lock().is_none() {
+            self.write_back.forget_reset(&steps);
         }
+        // A refund that fails may be tried again, so the mirror only learns of it from the store.
+        let is_left_out = |step: &Step| is_note(step) || matches!(step.op, Op::Refund { .. });
+        let local = self.amend_mirror(&peek_at(&steps, is_left_out), Taker::Store);
+        let (outcome, versions) = self.ask(&steps).await;
+        if outcome.is_ok() {
+            self.write_back.forget_reset(&steps);
+        }
+        self.learn(&steps, &versions, &outcome);
+        put(&mut reply, &places, outcome.as_ref().unwrap_or(&local));
+        let Err(failure) = outcome else {
+            return (reply, None);
+        };
+        let notes: Steps = steps.into_iter().filter(is_note).collect();
+        self.amend_mirror(&notes, Taker::Store);
+        (reply, Some(failure.error))
     }
 
     /// Queues such steps, and does not wait.
     pub fn send(&self, steps: &[Step]) {
-        let (_, places) = self.amend_locally(steps);
-        self.store.send(pick(steps, &places));
+        let (_, places) = self.amend_owed(steps);
+        let steps = pick(steps, &places);
+        self.write_back.forget_reset(&steps);
+        self.amend_mirror(&peek_at(&steps, is_note), Taker::Store);
+        self.store.send(steps);
     }
 
     /// Corrects charges: the `stored` steps those that the store took, and the `decided` ones those
@@ -216,29 +231,15 @@ impl<R: Store> Fallback<R> {
         }
     }
 
-    /// Applies steps to the mirror, and writes back those that amend what it decided. Returns its
+    /// Applies the steps that amend what the mirror decided, and writes them back. Returns its
     /// reply, and the places of the other steps, which are for the store.
-    fn amend_locally(&self, steps: &[Step]) -> (Reply, Places) {
+    fn amend_owed(&self, steps: &[Step]) -> (Reply, Places) {
         let (late, direct): (Places, Places) =
             (0..steps.len()).partition(|&place| self.write_back.must_carry(&steps[place]));
         let mut reply = Reply::unknown(steps, self.store.now());
         if !late.is_empty() {
             put(&mut reply, &late, &self.amend_decided(&pick(steps, &late)));
         }
-
-        let mut local = pick(steps, &direct);
-        for step in &mut local {
-            if step.op == Op::Reset {
-                self.write_back.backlog.forget(step.id);
-            } else if is_note(step) {
-                step.op = PEEK;
-            }
-        }
-        put(
-            &mut reply,
-            &direct,
-            &self.amend_mirror(&local, Taker::Store),
-        );
         (reply, direct)
     }
 
@@ -267,6 +268,15 @@ fn is_note(step: &Step) -> bool {
         (step.op, &step.limit),
         (Op::Charge { .. }, Limit::Distinct(_))
     )
+}
+
+/// Returns the steps, with a peek in the place of each one that is left out.
+fn peek_at(steps: &[Step], is_left_out: impl Fn(&Step) -> bool) -> Steps {
+    let mut steps = Steps::from(steps);
+    for step in steps.iter_mut().filter(|step| is_left_out(step)) {
+        step.op = PEEK;
+    }
+    steps
 }
 
 fn pick(steps: &[Step], places: &[usize]) -> Steps {

@@ -57,6 +57,13 @@ impl<R: Store> WriteBack<R> {
         }
     }
 
+    /// Drops what is owed under each counter that one of these steps resets.
+    pub(super) fn forget_reset(&self, steps: &[Step]) {
+        for step in steps.iter().filter(|step| step.op == Op::Reset) {
+            self.backlog.forget(step.id);
+        }
+    }
+
     /// Queues what these steps did here, as [`Update::of_steps`] describes.
     pub(super) fn record(&self, steps: &[Step], verdicts: &[Verdict], now: Micros) {
         Update::of_steps(steps, verdicts, now).for_each(|update| self.backlog.push(&update));

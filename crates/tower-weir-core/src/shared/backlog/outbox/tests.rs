@@ -108,6 +108,20 @@ fn a_refund_follows_only_usage_that_arrived() {
 }
 
 #[test]
+fn a_refund_of_the_stores_own_charge_is_sent_whatever_was_lost() {
+    let outbox = &mut Outbox::new();
+    push(outbox, 1, &hourly(), charge(500), START + 1);
+    let lost = outbox.take_batch(START + 1).unwrap().remove(0);
+    outbox.record_loss(&lost);
+    outbox.end_batch(Vec::new());
+
+    let steps = [Step::new(lost.id, hourly(), refund(90, START))];
+    let updates = Update::of_steps(&steps, &[], START + 2);
+    updates.for_each(|update| outbox.push(&update.of_own_charge()));
+    assert_eq!(send(outbox, START + 2), [refund(90, START)]);
+}
+
+#[test]
 fn a_reset_undoes_what_came_before_it_and_goes_ahead_of_the_rest() {
     let outbox = &mut Outbox::new();
     for op in [FAIL, Op::Reset, FAIL, FAIL] {
