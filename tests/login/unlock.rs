@@ -13,6 +13,7 @@ on_both_stores![
     unlocking_one_spelling_buys_no_guesses_at_another,
     unlocking_in_one_tenant_buys_no_guesses_in_another,
     an_account_is_unlocked_whichever_field_names_it,
+    an_account_is_unlocked_on_every_route,
     an_unlocked_spelling_gets_20_guesses_a_day_at_most,
     a_reset_clears_a_spelling_that_was_unlocked_and_locked_again,
     the_address_and_other_accounts_keep_their_counts,
@@ -29,6 +30,10 @@ async fn both_sites(on: On) -> [Site; 2] {
 
 async fn declaring(on: On) -> Site {
     Site::folding(on, AccountFolding::Unicode).await
+}
+
+fn guesses(key: key::Key) -> Rule {
+    Rule::new("guesses", key, Rate::per_hour(5)).count_failures()
 }
 
 /// Locks the owner's account, and has every instance refuse it once.
@@ -90,7 +95,9 @@ async fn unlocking_one_spelling_buys_no_guesses_at_another(on: On) {
 
 async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
     let account = key::header("x-tenant").and(key::account("email"));
-    let guesses = |key| Rule::new("guesses", key, Rate::per_hour(5)).count_failures();
+    let pair = key::ip().and(key::account("email"));
+    let pair = Rule::new("pair", pair, Rate::per_hour(3));
+    let pair = pair.count_failures().clear_on_success();
     for policy in [
         presets::adaptive_login(account.clone()),
         policy_of("login", [guesses(account.clone())]),
@@ -98,6 +105,7 @@ async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
             "login",
             [guesses(key::subnet().and(account.clone())).clear_on_success()],
         ),
+        policy_of("login", [guesses(account.clone()), pair]),
     ] {
         let site = Site::open(on, policy).await;
         let (mut bots, mut guesses) = (1.., 0);
@@ -120,8 +128,25 @@ async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
 }
 
 async fn an_account_is_unlocked_whichever_field_names_it(on: On) {
-    let account = key::account("username").or(key::account("email"));
-    let site = Site::open(on, presets::adaptive_login(account)).await;
+    let either = key::account("username").or(key::account("email"));
+    let by_field = ["username", "email"].map(|field| {
+        let rule = Rule::new(field, key::account(field), Rate::per_hour(5));
+        rule.count_failures().skip_if_missing()
+    });
+    for policy in [
+        presets::adaptive_login(either),
+        policy_of("login", by_field),
+    ] {
+        let site = Site::open(on, policy).await;
+        lock(&site).await;
+        site.policy().unlock(&caller(6, OWNER)).await.unwrap();
+        assert_eq!(site.status(right(6, OWNER)).await, 200);
+    }
+}
+
+async fn an_account_is_unlocked_on_every_route(on: On) {
+    let rule = guesses(key::route().and(key::account("email")));
+    let site = Site::open(on, policy_of("login", [rule])).await;
     lock(&site).await;
     site.policy().unlock(&caller(6, OWNER)).await.unwrap();
     assert_eq!(site.status(right(6, OWNER)).await, 200);

@@ -113,16 +113,17 @@ impl Key {
         self.sources().into_iter().map(alone).collect()
     }
 
-    /// Returns what is left of the key without the client's address, if anything is.
-    pub(crate) fn without_address(&self) -> Option<Key> {
-        let (keys, join): (_, fn(Key, Key) -> Key) = match &self.0 {
-            Node::FirstOf(keys) => (keys, Key::or),
-            Node::Both(keys) => (keys, Key::and),
-            Node::One(_) | Node::Invalid(_) => {
-                return (!self.reads_address()).then(|| self.clone());
+    /// Returns the part of the key that is the same wherever its caller connects from, and whatever
+    /// they ask for.
+    pub(crate) fn personal_part(&self) -> Option<Key> {
+        match &self.0 {
+            Node::FirstOf(keys) => keys.iter().filter_map(Key::personal_part).reduce(Key::or),
+            Node::Both(keys) => {
+                let personal = keys.iter().filter(|key| !key.is_shared());
+                personal.filter_map(Key::personal_part).reduce(Key::and)
             }
-        };
-        keys.iter().filter_map(Key::without_address).reduce(join)
+            Node::One(_) | Node::Invalid(_) => (!self.reads_address()).then(|| self.clone()),
+        }
     }
 
     fn has(&self, kind: Kind) -> bool {

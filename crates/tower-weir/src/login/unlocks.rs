@@ -45,10 +45,7 @@ impl Unlocks {
     pub(crate) fn of(set: &RuleSet, given: Option<&Key>) -> Result<Option<Self>, BuildError> {
         let rules = || set.rules.iter().filter(|rule| Self::covers(rule));
         let given = given.filter(|key| rules().any(|rule| rule.key.contains(key)));
-        let keys = rules().filter_map(|rule| rule.key.without_address());
-        let account = given
-            .cloned()
-            .or_else(|| keys.min_by_key(|key| key.parts().len()));
+        let account = given.cloned().or_else(|| simplest_account(rules()));
         let (Some(account), true) = (account, set.limiter.request.folding.may_merge_accounts())
         else {
             return Ok(None);
@@ -127,6 +124,19 @@ impl Unlocks {
 pub(crate) fn is_unlocked(rule: &CompiledRule) -> bool {
     let is_of_account = rule.kind.is_cleared_by_success() || !rule.key.reads_address();
     rule.counts() == Counts::Failures && !rule.key.is_shared() && is_of_account
+}
+
+/// Returns the simplest key by which these rules name an account. A rule with an address may leave
+/// the tenant out, so those come last. If several are as simple, any of them names it.
+fn simplest_account<'a>(rules: impl Iterator<Item = &'a CompiledRule>) -> Option<Key> {
+    let ranked = |rule: &CompiledRule| {
+        let account = rule.key.personal_part()?;
+        Some(((rule.key.reads_address(), account.parts().len()), account))
+    };
+    let candidates: Vec<_> = rules.filter_map(ranked).collect();
+    let simplest = candidates.iter().map(|(rank, _)| *rank).min()?;
+    let ties = candidates.into_iter().filter(|(rank, _)| *rank == simplest);
+    ties.map(|(_, key)| key).reduce(Key::or)
 }
 
 /// Returns a time after which the limit has surely forgotten a failure.
