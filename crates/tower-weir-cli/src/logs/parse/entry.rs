@@ -44,13 +44,14 @@ impl Entry {
         times: &mut TimeParser,
         wanted: &[HeaderName],
     ) -> Result<Self, Skip> {
-        // The request line is what the client sent. A path beside it may have been rewritten.
+        // The request line is what the client sent. A path or a query beside it may have been rewritten.
         let of_line = fields.request.as_deref().and_then(split_request_line);
         let of_parts = fields.method.as_deref().zip(fields.target.as_deref());
         let (method, target) = of_line.or(of_parts).ok_or(Skip::NoRequest)?;
         let method = self::method(method).ok_or(Skip::NoRequest)?;
         let (authority, target) = split_target(&method, target).ok_or(Skip::NoRequest)?;
-        let target = path_and_query(target, fields.query.as_deref()).ok_or(Skip::NoRequest)?;
+        let query = fields.query.as_deref().filter(|_| of_line.is_none());
+        let target = path_and_query(target, query).ok_or(Skip::NoRequest)?;
 
         if fields.is_answered_in_front {
             return Err(Skip::AnsweredInFront);

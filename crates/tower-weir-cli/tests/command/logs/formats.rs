@@ -234,6 +234,10 @@ fn the_request_line_is_preferred_to_a_path_that_the_server_has_rewritten() {
     let lines = String::from_iter((0..10).map(line));
     let report = site.replay_with(&["--log-format", format], lines);
     assert_eq!(report["refused"], 7);
+
+    let rewritten = |id| json!({ "request": "GET /item HTTP/1.1", "args": format!("id={id}") });
+    let records = String::from_iter((0..10).map(|id| json_line(ANN, 0.0, rewritten(id))));
+    assert_eq!(site.replay(&records)["refused"], 0);
 }
 
 #[test]
