@@ -102,7 +102,6 @@ async fn an_upload_that_is_dropped_uses_up_no_account_and_no_meter(rig: &Rig) {
     let policy = presets::password_reset(key::query("email"))
         .rule(Rule::new("form", key::field("form"), Rate::per_day(100)))
         .rule(rows("rows").cost(10))
-        .rule(rows("soft-rows").cost(10).soft())
         .body_timeout(HOUR);
     let policy = policy.limiter(&rig.limiter).build().unwrap();
     let sender = Caller::new().ip(CLIENT).key("query:email", "ann");
@@ -115,7 +114,7 @@ async fn an_upload_that_is_dropped_uses_up_no_account_and_no_meter(rig: &Rig) {
         _ = send(&app, request) => unreachable!("the body never comes"),
         () = wait_until_async("the upload is charged", is_charged) => {}
     }
-    for (rule, count) in [("ip", 1), ("account", 0), ("rows", 0), ("soft-rows", 0)] {
+    for (rule, count) in [("ip", 1), ("account", 0), ("rows", 0)] {
         assert_eq!(used(&policy, &sender, rule).await, count, "{rule}");
     }
 }

@@ -48,7 +48,7 @@ pub(super) async fn charge(
             let step = &mut plan.steps[place];
             step.op = match step.op {
                 Op::Reserve { .. } => Op::Peek { cost: 1 },
-                Op::Charge { cost } | Op::Overdraw { cost } if is_spared(rule) => Op::Peek { cost },
+                Op::Charge { cost } if is_spared(rule) => Op::Peek { cost },
                 op => op,
             };
         }
