@@ -10,7 +10,7 @@ use axum::routing::get;
 use futures_util::stream;
 use parking_lot::Mutex;
 use tokio::join;
-use tokio::time::{advance, sleep, timeout};
+use tokio::time::{Instant, advance, sleep, timeout};
 use tower::ServiceExt;
 use tower_weir::{
     Caller, EventKind, Identifier, Identity, Limiter, ManualClock, MemoryStore, Outcome, Policy,
@@ -95,6 +95,37 @@ async fn handlers_that_only_compute_are_shed_too() {
         "{}",
         in_time(&guarded[3 * 600..])
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn health_checks_are_spared_while_handlers_compute() {
+    let app = computing().route("/health", get(async || ()));
+    let app = app.layer(layer([overload().priority(["pro"])]));
+    let (work, health) = join!(
+        load(&app, 600, 5, |number| from(number).with(Tier::new("pro"))),
+        load(&app, 10, 5, |_| call::get("/health").peer("11.9.9.9")),
+    );
+    assert!(count(&work, 503) > 1_000);
+    assert_eq!(count(&health, 200), 50);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grpc_time_out_counts_as_a_504_does() {
+    let mut shed = Vec::new();
+    for (status, header) in [(504, "x-other"), (200, "grpc-status")] {
+        let stalls_at = Instant::now() + 2 * SECOND;
+        let work = get(async move || {
+            let is_stalled = Instant::now() >= stalls_at;
+            sleep(if is_stalled { 10 * WORK } else { WORK }).await;
+            let status = http::StatusCode::from_u16(status).unwrap();
+            let failure = is_stalled.then_some((status, [(header, "4")]));
+            failure.map_or(Ok(()), Err)
+        });
+        let app = axum::Router::new().route("/work", work);
+        let replies = load(&app.layer(layer([overload()])), 800, 8, from).await;
+        shed.push(count(&replies, 503));
+    }
+    assert!(shed.iter().all(|&count| count > 2_000), "{shed:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -280,8 +311,17 @@ async fn shedding_is_reported_and_a_shadow_only_reports() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_reload_keeps_the_limit() {
-    let builder = policy_of("test", [overload()]).limiter(&Limiter::builder().build().unwrap());
+async fn a_reload_keeps_the_limit_and_starts_no_second_overload() {
+    let starts = Arc::new(Mutex::new(0));
+    let heard = Arc::clone(&starts);
+    let limiter = Limiter::builder().on_event(move |event| {
+        if event.kind() == EventKind::OverloadStart {
+            *heard.lock() += event.count();
+        }
+    });
+    let limiter = limiter.build().unwrap();
+    limiter.stop_background_work();
+    let builder = policy_of("test", [overload()]).limiter(&limiter);
     let policy: Policy = builder.clone().build().unwrap();
     let app = backend().layer(RateLimitLayer::new(policy.clone()));
     let reload = async {
@@ -290,6 +330,8 @@ async fn a_reload_keeps_the_limit() {
     };
     let (replies, ()) = join!(load(&app, 800, 6, from), reload);
     assert!(in_time(&replies[4 * 800..5 * 800]) > 170);
+    limiter.flush_events();
+    assert_eq!(*starts.lock(), 1);
 }
 
 #[tokio::test(start_paused = true)]

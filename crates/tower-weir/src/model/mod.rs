@@ -11,6 +11,7 @@ pub(crate) mod outcome;
 pub(crate) mod problem;
 pub(crate) mod reason;
 pub(crate) mod route_template;
+pub(crate) mod status;
 pub(crate) mod tier;
 pub(crate) mod user;
 pub(crate) mod warning;

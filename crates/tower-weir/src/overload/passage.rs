@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::control::{Controller, Fate, Sample, Seconds, Ticket};
 use crate::decide::{Claim, End, Settled, Work};
 use crate::model::outcome::Outcome;
+use crate::model::status;
 
 /// The controller, which a policy hands on to its replacement.
 pub(super) struct Shared {
@@ -85,7 +86,9 @@ impl Claim for Passage {
     /// The claim is dropped next, since it does not outlast the head.
     fn answer(&mut self, end: &mut End<'_>) -> Option<BoxFuture<'static, Settled>> {
         self.sample.as_mut()?.fate = match end {
-            End::Response(head) | End::UpstreamResponse(head) => fate_of(head.status),
+            End::Response(head) | End::UpstreamResponse(head) => {
+                fate_of(status::of_head(head).unwrap_or(head.status))
+            }
             End::Error | End::UpstreamError => Fate::Failed,
             End::Refused(_) | End::Shed | End::Stated(Outcome::Ignored) => Fate::Rejected,
             End::Stated(_) | End::Done => Fate::Answered,

@@ -1,7 +1,7 @@
 //! The events and metrics of an overload.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use crate::engine::{RuleSet, report};
 use crate::model::reason::Reason;
@@ -17,6 +17,8 @@ pub(super) struct Reporter {
     shed: AtomicU64,
     /// How many rounds are left until the overload is over.
     rounds_left: AtomicU8,
+    /// Whether another policy reports the overload now. This one may still shed what it has queued.
+    is_replaced: AtomicBool,
 }
 
 impl Reporter {
@@ -26,10 +28,12 @@ impl Reporter {
             rule,
             shed: AtomicU64::new(0),
             rounds_left: AtomicU8::new(0),
+            is_replaced: AtomicBool::new(false),
         }
     }
 
     pub(super) fn take_over(&self, replaced: &Self) {
+        replaced.is_replaced.store(true, Relaxed);
         self.rounds_left
             .store(replaced.rounds_left.swap(0, Relaxed), Relaxed);
     }
@@ -74,7 +78,7 @@ impl Reporter {
     }
 
     fn prolong(&self) {
-        if self.rounds_left.swap(QUIET_ROUNDS, Relaxed) == 0 {
+        if !self.is_replaced.load(Relaxed) && self.rounds_left.swap(QUIET_ROUNDS, Relaxed) == 0 {
             self.record(EventKind::OverloadStart);
         }
     }

@@ -8,12 +8,13 @@ use http::{Extensions, StatusCode, response};
 use http_body::Frame;
 
 use super::charges::Charges;
+use super::header;
 use super::meters::Meters;
-use super::{header, status};
 use crate::decide::{Claim, End, Feature, Part, Settled, Work};
 use crate::engine::{Evaluation, RuleSet};
 use crate::lint::MeterChecks;
 use crate::model::decision::Decision;
+use crate::model::status;
 use crate::request::context::RequestContext;
 
 /// The feature of a policy that has meters, or that refunds some statuses.

@@ -15,7 +15,6 @@ mod charges;
 mod header;
 mod meters;
 mod slots;
-mod status;
 
 pub(crate) use self::bill::Metering;
 pub use self::meters::Meters;

@@ -5,7 +5,7 @@ use std::mem;
 use super::episode::{Episode, lapse};
 use super::limit::{Finding, Limit};
 use super::queue::{Arrival, Ticket, Waiter};
-use super::route::Route;
+use super::route::{PADDING, Route};
 use super::sample::{Average, Fate, Sample, Seconds};
 use super::trial::{Trial, Verdict};
 
@@ -15,6 +15,8 @@ const ROUTES: usize = 1_024;
 /// The runtime is congested once every task has waited this long for its turn, for this long.
 const LONG_LAG: Seconds = 0.02;
 const LAGGING_FOR: Seconds = 0.25;
+/// A route that is quicker than this does not congest the runtime. Shedding it would save nothing.
+const LEAST_WORK: Seconds = PADDING + 0.000_2;
 
 pub(crate) struct Controller {
     routes: Box<[Route]>,
@@ -87,11 +89,11 @@ impl Controller {
             || self
                 .episode
                 .as_ref()
-                .is_some_and(|it| it.least_latency == 0.0)
+                .is_some_and(|it| it.least_latency == LEAST_WORK)
         {
             self.lagging_since = None;
         } else if now - *self.lagging_since.get_or_insert(now) >= LAGGING_FOR {
-            self.begin_episode(None, LONG_LAG, 0.0, now);
+            self.begin_episode(None, LONG_LAG, LEAST_WORK, now);
         }
     }
 

@@ -6,7 +6,7 @@
 use super::sample::{Average, Fate, Sample, Seconds};
 
 /// This is added to every latency, so that delays too short to matter never look like a slowdown.
-const PADDING: Seconds = 0.002;
+pub(super) const PADDING: Seconds = 0.002;
 
 /// An answer is on time between these multiples of the usual latency. A quicker one has skipped the work.
 const QUICK: f64 = 0.25;

@@ -1,4 +1,4 @@
-//! The status by which a response is refunded. A gRPC call that fails still has the HTTP status 200,
+//! The status by which a response is judged. A gRPC call that fails still has the HTTP status 200,
 //! so its own status is read in place of that.
 
 use http::header::CONTENT_TYPE;
@@ -10,7 +10,7 @@ const OF_GRPC_CODES: [u16; 17] = [
 ];
 
 /// Returns the response's status, or `None` if that is still to come in its trailers.
-pub(super) fn of_head(head: &response::Parts) -> Option<StatusCode> {
+pub(crate) fn of_head(head: &response::Parts) -> Option<StatusCode> {
     if head.status != StatusCode::OK {
         return Some(head.status);
     }
@@ -23,7 +23,7 @@ pub(super) fn of_head(head: &response::Parts) -> Option<StatusCode> {
 }
 
 /// Returns the HTTP status that stands for the gRPC status in a head or in trailers.
-pub(super) fn of_grpc(fields: &HeaderMap) -> Option<StatusCode> {
+pub(crate) fn of_grpc(fields: &HeaderMap) -> Option<StatusCode> {
     let code = fields.get("grpc-status")?.to_str().ok();
     let status = code.and_then(|code| OF_GRPC_CODES.get(code.parse::<usize>().ok()?));
     // gRPC reads any other code as `UNKNOWN`.
