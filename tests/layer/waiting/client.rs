@@ -90,12 +90,18 @@ async fn a_call_that_may_have_to_connect_is_paced_from_its_response(rig: &Rig) {
         clock.advance(ms(300));
         std::future::ready(http::Response::builder().body(()))
     });
-    let client = ClientRateLimitLayer::new(rig.policy([calls(1, 60_000)]), ms(0)).layer(slow);
-    let send = || client.clone().oneshot(http::Request::new(()));
-    // Only the first call finds the client cold.
-    for wait in [62_000, 61_700] {
-        send().await.unwrap();
-        assert_eq!(refusal(send().await).retry_after(), Some(ms(wait)));
+    let by_host = Rule::new("host", key::host(), Rate::per_minute(1));
+    let client = ClientRateLimitLayer::new(rig.policy([by_host]), ms(0)).layer(slow);
+    let request = |url| http::Request::get(url).body(()).unwrap();
+    let send = |url| client.clone().oneshot(request(url));
+    // Only the first call to each host finds the client cold.
+    for (url, wait) in [
+        ("http://a.test/", 62_000),
+        ("http://a.test/", 61_700),
+        ("http://b.test/", 62_000),
+    ] {
+        send(url).await.unwrap();
+        assert_eq!(refusal(send(url).await).retry_after(), Some(ms(wait)));
         rig.advance(wait);
     }
 }

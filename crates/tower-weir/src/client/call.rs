@@ -1,5 +1,6 @@
 //! One call that waits for quota.
 
+use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,19 +17,37 @@ use crate::engine::{Evaluation, Place, Plan, RuleSet};
 use crate::model::decision::Decision;
 use crate::request::context::RequestContext;
 
-/// A client that has had no response for this long may have to connect. That can take longer than
-/// the pacing's margin, so such calls are paced from their responses.
+/// A client that has had no response from a host for this long may have to connect. That can take
+/// longer than the pacing's margin, so such calls are paced from their responses.
 const COLD_AFTER: Duration = Duration::from_secs(15);
 
-/// When a client last had a response.
-pub(crate) type LastResponse = Arc<Mutex<Option<Instant>>>;
+/// Beyond this many hosts, all are taken to be cold again.
+const MAX_HOSTS: usize = 1_024;
+
+/// When a client last had a response from each host.
+pub(crate) type LastResponses = Arc<Mutex<HashMap<Option<String>, Instant>>>;
 
 /// Where a call goes. Both parts are known only for a request that passes the client's layer.
 #[derive(Default)]
 pub(crate) struct Destination {
     /// It is empty if the request names none.
     pub(crate) host: Option<String>,
-    pub(crate) last_response: LastResponse,
+    pub(crate) last_responses: LastResponses,
+}
+
+impl Destination {
+    fn is_cold(&self) -> bool {
+        let last_response = self.last_responses.lock().get(&self.host).copied();
+        last_response.is_none_or(|at| at.elapsed() > COLD_AFTER)
+    }
+
+    fn note_response(&self) {
+        let mut last_responses = self.last_responses.lock();
+        if last_responses.len() > MAX_HOSTS {
+            last_responses.clear();
+        }
+        last_responses.insert(self.host.clone(), Instant::now());
+    }
 }
 
 struct WaitingCall {
@@ -77,15 +96,12 @@ impl Part for WaitingCall {
 
 impl Claim for WaitingCall {
     fn begin(&mut self, _: &mut Work<'_>) {
-        let last_response = *self.destination.last_response.lock();
-        self.sent_cold_at = last_response
-            .is_none_or(|at| at.elapsed() > COLD_AFTER)
-            .then(Instant::now);
+        self.sent_cold_at = self.destination.is_cold().then(Instant::now);
     }
 
     fn answer(&mut self, end: &mut End<'_>) -> Option<BoxFuture<'static, Settled>> {
         if let End::UpstreamResponse(_) = end {
-            *self.destination.last_response.lock() = Some(Instant::now());
+            self.destination.note_response();
             let elapsed = self.sent_cold_at?.elapsed();
             pacing::count_from_now(&self.set, mem::take(&mut self.paced), elapsed);
         }

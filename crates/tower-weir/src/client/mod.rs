@@ -8,7 +8,7 @@ mod pacing;
 mod pause;
 mod upstream;
 
-pub(crate) use self::call::{Destination, LastResponse};
+pub(crate) use self::call::{Destination, LastResponses};
 pub(crate) use self::pacing::reset_step as reset_pacing;
 pub(crate) use self::pause::Pauses;
 pub(crate) use self::upstream::requested_pause;

@@ -7,7 +7,7 @@ pub(super) mod service;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::client::LastResponse;
+use crate::client::LastResponses;
 use crate::policy::Policy;
 
 const DEFAULT_MAX_PAUSE: Duration = Duration::from_secs(5 * 60);
@@ -52,7 +52,7 @@ pub struct ClientRateLimitLayer {
     policy: Policy,
     max_wait: Duration,
     max_pause: Duration,
-    last_response: LastResponse,
+    last_responses: LastResponses,
 }
 
 impl ClientRateLimitLayer {
@@ -62,7 +62,7 @@ impl ClientRateLimitLayer {
             policy,
             max_wait,
             max_pause: DEFAULT_MAX_PAUSE,
-            last_response: Arc::default(),
+            last_responses: Arc::default(),
         }
     }
 

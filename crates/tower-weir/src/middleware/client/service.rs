@@ -104,7 +104,7 @@ impl ClientRateLimitLayer {
         (caller.parts, caller.is_outgoing) = (Some(Arc::new(request)), true);
         let destination = Destination {
             host: Some(host.clone()),
-            last_response: Arc::clone(&self.last_response),
+            last_responses: Arc::clone(&self.last_responses),
         };
         let admitted = self
             .policy
