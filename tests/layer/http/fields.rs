@@ -138,25 +138,29 @@ async fn of_two_layers_with_as_much_left_the_later_reset_is_told() {
 
 #[tokio::test]
 async fn an_inner_refusal_keeps_the_fields_that_explain_it() {
-    let rig = Rig::memory();
-    let outer = rig.policy([rule("ip", Rate::per_hour(3))]);
-    let inner = rig.policy([per_ip(10).cost(6)]);
-    let app = stack(Router::new().fallback(ok), outer, inner);
-    assert_eq!(get("/").status(&app).await, 200);
-    let refused = get("/").send(&app).await;
-    assert_eq!(quota(&refused), [10, 4, 12]);
-    assert_eq!(retry_after(&refused), Some(12));
+    for status in [StatusCode::TOO_MANY_REQUESTS, StatusCode::FORBIDDEN] {
+        let rig = Rig::memory();
+        let outer = rig.policy([rule("ip", Rate::per_hour(3))]);
+        let inner = rig.policy([per_ip(10).cost(6).status(status)]);
+        let app = stack(Router::new().fallback(ok), outer, inner);
+        assert_eq!(get("/").status(&app).await, 200);
+        let refused = get("/").send(&app).await;
+        assert_eq!(quota(&refused), [10, 4, 12]);
+        assert_eq!(retry_after(&refused), Some(12));
+    }
 }
 
 #[tokio::test]
 async fn a_handlers_retry_after_is_kept_beside_the_tighter_fields() {
-    let rig = Rig::memory();
-    let busy = async || (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "120")]);
-    let [outer, inner] = [2, 100].map(|limit| rig.policy([per_ip(limit)]));
-    let app = stack(Router::new().fallback(busy), outer, inner);
-    let reply = get("/").send(&app).await;
-    assert_eq!(retry_after(&reply), Some(120));
-    assert_eq!(quota(&reply), [2, 1, 30]);
+    for status in [StatusCode::SERVICE_UNAVAILABLE, StatusCode::ACCEPTED] {
+        let rig = Rig::memory();
+        let headers = [("retry-after", "120"), ("cache-control", "no-store")];
+        let [outer, inner] = [2, 100].map(|limit| rig.policy([per_ip(limit)]));
+        let later = Router::new().fallback(async move || (status, headers));
+        let reply = get("/").send(&stack(later, outer, inner)).await;
+        assert_eq!(retry_after(&reply), Some(120));
+        assert_eq!(quota(&reply), [2, 1, 30]);
+    }
 }
 
 #[tokio::test]

@@ -3,9 +3,9 @@
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::decide::{End, Permit, Work};
-use crate::model::decision::{Decision, Unit};
+use crate::model::decision::Decision;
 use crate::model::outcome::Outcome;
-use crate::response::RateLimitHeaders;
+use crate::response::{RateLimitHeaders, Theirs};
 
 /// An admitted attempt, which holds its reservations until it is settled. Dropping it is a failure.
 ///
@@ -79,7 +79,7 @@ impl AttemptHeaders {
             let _ = headers.try_append(name, value);
         }
         for rate_limit in self.rate_limit {
-            rate_limit.write_over(headers, Unit::REQUESTS);
+            rate_limit.write_over(headers, Theirs::ADMISSION);
         }
     }
 }

@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::sync::LazyLock;
 use std::{array, mem};
 
-use http::header::{CACHE_CONTROL, RETRY_AFTER};
-use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use http::header::RETRY_AFTER;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use tower_weir_core::{Micros, SECOND};
 
 use super::{DraftItems, draft, number};
@@ -108,6 +108,34 @@ static NAMES: LazyLock<[HeaderMap; 8]> = LazyLock::new(HeaderStyles::names_of_ea
 /// A response with at most this many headers has them moved into a clone of one of [`NAMES`].
 const FEW_HEADERS: usize = 3;
 
+/// Marks a rule's refusal that has another status than 429.
+#[derive(Clone, Copy)]
+pub(super) struct RefusedByRule;
+
+/// What the rate-limit headers that a response already has are about.
+#[derive(Clone, Copy)]
+pub(crate) struct Theirs {
+    unit: Unit,
+    is_refusal: bool,
+}
+
+impl Theirs {
+    pub(crate) const ADMISSION: Self = Self {
+        unit: Unit::REQUESTS,
+        is_refusal: false,
+    };
+
+    #[inline]
+    fn of<B>(response: &Response<B>) -> Self {
+        let extensions = response.extensions();
+        Self {
+            unit: extensions.get().copied().unwrap_or(Unit::REQUESTS),
+            is_refusal: response.status() == StatusCode::TOO_MANY_REQUESTS
+                || extensions.get::<RefusedByRule>().is_some(),
+        }
+    }
+}
+
 /// One policy's rate-limit headers for one response.
 #[derive(Clone, Debug)]
 pub(crate) struct RateLimitHeaders {
@@ -172,21 +200,19 @@ impl RateLimitHeaders {
     /// Writes the headers, unless an inner layer or the handler has written tighter ones.
     #[inline]
     pub(crate) fn write<B>(&self, response: &mut Response<B>) {
-        let their_unit = response.extensions().get().copied();
-        let their_unit = their_unit.unwrap_or(Unit::REQUESTS);
-        if self.write_over(response.headers_mut(), their_unit) && self.unit != their_unit {
+        let theirs = Theirs::of(response);
+        if self.write_over(response.headers_mut(), theirs) && self.unit != theirs.unit {
             response.extensions_mut().insert(self.unit);
         }
     }
 
-    /// Writes over any looser headers, which are in `their_unit`. Returns whether the headers are now
-    /// in this unit.
-    pub(crate) fn write_over(&self, headers: &mut HeaderMap, their_unit: Unit) -> bool {
+    /// Writes over any looser headers. Returns whether the headers are now in this unit.
+    pub(crate) fn write_over(&self, headers: &mut HeaderMap, theirs: Theirs) -> bool {
         if can_be_moved(headers) {
             self.write_first(headers);
             return true;
         }
-        let is_written = self.write_among(headers, their_unit);
+        let is_written = self.write_among(headers, theirs);
         if let Some(values) = &self.draft {
             draft::append((**values).clone(), headers);
         }
@@ -226,7 +252,7 @@ impl RateLimitHeaders {
     }
 
     /// Writes each family that outranks what the response has. Returns whether it wrote any.
-    fn write_among(&self, headers: &mut HeaderMap, their_unit: Unit) -> bool {
+    fn write_among(&self, headers: &mut HeaderMap, theirs: Theirs) -> bool {
         // A map that cannot grow is the handler's doing, and its response matters more than these.
         let count = 3 * self.styles.0.count_ones() as usize;
         if headers.try_reserve(count).is_err() {
@@ -234,10 +260,10 @@ impl RateLimitHeaders {
         }
         let mut is_written = false;
         if self.styles.has(HeaderStyle::RateLimit) {
-            is_written |= self.write_family(RATELIMIT, self.reset_in.into(), headers, their_unit);
+            is_written |= self.write_family(RATELIMIT, self.reset_in.into(), headers, theirs);
         }
         if self.styles.has(HeaderStyle::XRateLimit) {
-            is_written |= self.write_family(X_RATELIMIT, self.reset_at, headers, their_unit);
+            is_written |= self.write_family(X_RATELIMIT, self.reset_at, headers, theirs);
         }
         is_written
     }
@@ -250,19 +276,18 @@ impl RateLimitHeaders {
         [limit_name, remaining_name, reset_name]: Family,
         reset: u64,
         headers: &mut HeaderMap,
-        their_unit: Unit,
+        theirs: Theirs,
     ) -> bool {
         let (mut remaining, mut reset) = (self.remaining, reset);
-        let theirs = |name| headers.get(name)?.to_str().ok()?.parse::<u64>().ok();
-        if let Some(left) = theirs(&remaining_name) {
-            let is_refusal =
-                headers.contains_key(RETRY_AFTER) && headers.contains_key(CACHE_CONTROL);
-            let their_reset = theirs(&reset_name);
+        let number_in = |name| headers.get(name)?.to_str().ok()?.parse::<u64>().ok();
+        if let Some(left) = number_in(&remaining_name) {
+            let is_refusal = theirs.is_refusal && headers.contains_key(RETRY_AFTER);
+            let their_reset = number_in(&reset_name);
             let is_tighter = (remaining, Reverse(Some(reset))) < (left, Reverse(their_reset));
-            let outranks = if self.unit == their_unit {
+            let outranks = if self.unit == theirs.unit {
                 is_tighter && !is_refusal
             } else {
-                their_unit != Unit::REQUESTS
+                theirs.unit != Unit::REQUESTS
             };
             if !outranks {
                 return false;

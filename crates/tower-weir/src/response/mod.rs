@@ -11,6 +11,6 @@ mod responder;
 
 pub(crate) use self::draft::{DraftItem, DraftItems};
 pub use self::headers::HeaderStyle;
-pub(crate) use self::headers::{HeaderStyles, RateLimitHeaders};
+pub(crate) use self::headers::{HeaderStyles, RateLimitHeaders, Theirs};
 pub(crate) use self::refusal::{KnownWait, ResponseStyle};
 pub use self::refusal::{Refusal, Responder};

@@ -7,6 +7,7 @@ use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 
+use super::headers::RefusedByRule;
 use super::refusal::{Format, Refusal, Responder};
 use super::{flood, number};
 use crate::model::callback::Callback;
@@ -50,6 +51,9 @@ impl Refusal {
         // be told for any other status.
         if response.status() != StatusCode::TOO_MANY_REQUESTS {
             response.extensions_mut().insert(Outcome::Ignored);
+            if self.headers.is_some() {
+                response.extensions_mut().insert(RefusedByRule);
+            }
         }
         response
     }
