@@ -1,10 +1,10 @@
 //! Regions that are cut off, full or gone, and replies that are lost.
 
-use tower_weir::{Algorithm, Error, ManualClock, Policy, Rate, RedisStore, Rule, key};
+use tower_weir::{Algorithm, Error, Limiter, ManualClock, Policy, Rate, RedisStore, Rule, key};
 use weir_tests::redis::{Cluster, Proxy, Redis};
 use weir_tests::{wait_until, wait_until_async};
 
-use crate::regions::rig::{SECOND, World, delivered, limiter, quota, store, used, user};
+use crate::regions::rig::{SECOND, SECRET, World, delivered, limiter, quota, store, used, user};
 
 /// Returns a monthly quota that crosses regions, on a new limiter.
 pub(crate) async fn monthly(store: tower_weir::RedisStoreBuilder) -> Policy {
@@ -121,6 +121,36 @@ async fn what_the_fallback_admits_is_passed_on_under_the_whole_limit() {
     }
     delivered(&here.limiter()).await;
     assert_eq!(used(&there, &user(1), "quota").await, [505]);
+}
+
+#[tokio::test]
+async fn a_reset_leaves_a_region_whose_redis_is_full() {
+    let (home, other, clock) = (Redis::start(), Redis::start(), ManualClock::new());
+    let there = [monthly(store(&other.url(), &clock)).await];
+    there[0].check(&user(1).cost(500)).await.unwrap();
+    home.command(&["CONFIG", "SET", "maxmemory", "1"]);
+    let here = monthly(store(&home.url(), &clock).other_regions([other.url()])).await;
+    here.reset(&user(1)).await.unwrap();
+    here.limiter().flush_regions().await.unwrap();
+    assert_eq!(used(&there, &user(1), "quota").await, [0]);
+}
+
+#[tokio::test]
+async fn an_instance_that_starts_without_its_redis_passes_its_usage_on() {
+    let (home, other, clock) = (Redis::start(), Redis::start(), ManualClock::new());
+    let there = [monthly(store(&other.url(), &clock)).await];
+    home.kill();
+    let own = store(&home.url(), &clock).other_regions([other.url()]);
+    let limiter = Limiter::builder().store(own.connect_lazily().unwrap());
+    let limiter = limiter.secret(SECRET).build().unwrap();
+    let here = quota(Rate::per_month(1_000)).across_regions(true);
+    let here = here.limiter(&limiter).build().unwrap();
+    here.check(&user(1).cost(500)).await.unwrap();
+    wait_until_async("the other region counts it", async || {
+        clock.advance(SECOND);
+        used(&there, &user(1), "quota").await == [500]
+    })
+    .await;
 }
 
 #[tokio::test]
