@@ -140,6 +140,33 @@ async fn a_new_connection_falls_back_on_the_credentials_that_last_worked() {
 }
 
 #[tokio::test]
+async fn a_shard_that_has_yet_to_get_the_new_password_is_reached_with_the_old() {
+    let cluster = Cluster::start_with(Redis::builder().password("unknown"), 0);
+    for node in cluster.nodes() {
+        add_user(node, "first");
+    }
+    let issuer = Issuer::default();
+    issuer.issue(Some("first"));
+    let url = format!("redis://{}", cluster.primary(0).addr());
+    let store = with_provider(url, issuer.provider());
+    let on_each_shard = [0, 30, 60].map(|group| charge(id(group, 1), 5));
+    for steps in &on_each_shard {
+        assert_recovers(&store, steps).await;
+    }
+
+    add_user(cluster.primary(0), "second");
+    issuer.issue(Some("second"));
+    let has_switched = async || is_logged_in(cluster.primary(0), "second");
+    wait_until_async("one shard takes the new password", has_switched).await;
+    for node in cluster.nodes() {
+        node.command(&["CLIENT", "KILL", "USER", "first"]);
+    }
+    for steps in &on_each_shard {
+        assert_recovers(&store, steps).await;
+    }
+}
+
+#[tokio::test]
 async fn a_provider_that_fails_is_named_and_asked_again() {
     let (redis, issuer) = (
         Redis::builder().password("unknown").start(),

@@ -96,9 +96,8 @@ impl Connector {
             .await
             .map_err(|why| StoreError::new(Cause::NoCredentials, address.to_string()).with(why))?;
         let mut opened = self.open_as(address, &login, greet).await;
-        let accepted = rotation.accepted.lock().clone();
         if matches!(&opened, Err(error) if error.cause() == Cause::WrongPassword)
-            && let Some(previous) = accepted.filter(|previous| *previous != login)
+            && let Some(previous) = rotation.instead_of(&login)
         {
             login = previous;
             opened = self.open_as(address, &login, greet).await;

@@ -30,8 +30,9 @@ pub(super) struct Rotation {
     /// Asks for a fetch now.
     wanted: Notify,
     latest: watch::Sender<Option<Fetched>>,
-    /// What Redis last accepted. It may still work when the provider is ahead of the server.
-    pub(super) accepted: Mutex<Option<Login>>,
+    /// The last two logins that any node accepted, the latest first. One may still work on a node
+    /// that the provider is ahead of.
+    accepted: Mutex<Vec<Login>>,
 }
 
 struct Fetched {
@@ -47,7 +48,7 @@ impl Rotation {
             base,
             wanted: Notify::new(),
             latest: watch::Sender::new(None),
-            accepted: Mutex::new(None),
+            accepted: Mutex::default(),
         }
     }
 
@@ -97,7 +98,7 @@ impl Rotation {
     /// Sends `AUTH` on a connection that is logged in as `current`, whenever the credentials
     /// change. Calls go on meanwhile, and a connection whose `AUTH` is refused stays logged in.
     pub(super) async fn keep_logged_in(self: Arc<Self>, sender: Sender, mut current: Login) {
-        *self.accepted.lock() = Some(current.clone());
+        self.note_accepted(&current);
         let mut changes = self.latest.subscribe();
         let mut is_refused = false;
         loop {
@@ -117,11 +118,24 @@ impl Rotation {
                     let _ = timeout(RETRY_AFTER, changes.changed()).await;
                 }
                 Some(_) => {
-                    *self.accepted.lock() = Some(login.clone());
+                    self.note_accepted(&login);
                     (current, is_refused) = (login, false);
                 }
             }
         }
+    }
+
+    /// Returns the login to try when a node has refused this one.
+    pub(super) fn instead_of(&self, refused: &Login) -> Option<Login> {
+        let accepted = self.accepted.lock();
+        accepted.iter().find(|login| *login != refused).cloned()
+    }
+
+    fn note_accepted(&self, login: &Login) {
+        let mut accepted = self.accepted.lock();
+        accepted.retain(|other| other != login);
+        accepted.insert(0, login.clone());
+        accepted.truncate(2);
     }
 
     async fn fetch(&self) -> Result<RedisCredentials, String> {
