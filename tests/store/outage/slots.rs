@@ -54,3 +54,16 @@ async fn slots_count_during_an_outage_and_those_taken_in_it_count_afterwards() {
     rig.redis.restart();
     until_used(&elsewhere, &user(1), 4).await;
 }
+
+/// A reply that comes too late is undone, which may free a slot that the fallback has since taken.
+#[tokio::test]
+async fn a_slot_that_was_taken_in_an_outage_is_renewed_again_within_a_second() {
+    let (rig, here, elsewhere) = instances().await;
+    rig.kill();
+    let _sockets = open(&here, 5).await;
+    rig.redis.restart();
+    until_used(&elsewhere, &user(1), 5).await;
+    rig.redis.command(&["FLUSHALL"]);
+    rig.clock.advance(SECOND);
+    until_used(&elsewhere, &user(1), 5).await;
+}

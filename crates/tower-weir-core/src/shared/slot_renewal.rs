@@ -11,13 +11,15 @@ use tokio::time::{Instant, sleep};
 use super::bounded_map::BoundedMap;
 use super::context::{Context, Periodic, batches};
 use super::store::{Outcome, Store, Watcher, verdicts_of};
-use crate::{Id, Limit, Micros, Op, Settlement, Step, Steps, Ticket, Verdict};
+use crate::{Id, Limit, Micros, Op, SECOND, Settlement, Step, Steps, Ticket, Verdict};
 
 const MAX_SLOTS: usize = 262_144;
 /// How often the slots are checked for renewals that are due.
 const INTERVAL: Duration = Duration::from_millis(20);
 /// How long to wait before renewals that failed are tried again.
 const PAUSE: Duration = Duration::from_millis(250);
+/// When a slot is due that the store may lack.
+const AT_ONCE: Micros = 0;
 
 pub(super) struct SlotRenewal<S> {
     inner: Arc<S>,
@@ -75,7 +77,7 @@ impl<S: Store> SlotRenewal<S> {
     /// Has the store take, as soon as it can, the slots that these steps took in its place.
     pub(super) fn adopt(&self, steps: &[Step], verdicts: &[Verdict]) {
         for (step, verdict) in steps.iter().zip(verdicts) {
-            self.record(step, verdict, |_| 0);
+            self.record(step, verdict, |_| AT_ONCE);
         }
     }
 
@@ -137,8 +139,8 @@ impl<S: Store> SlotRenewal<S> {
             };
             let keep_due = |slot: &mut Slot| {
                 if !is_renewed {
-                    slot.due = 0;
-                    self.next_due.store(0, SeqCst);
+                    slot.due = AT_ONCE;
+                    self.next_due.store(AT_ONCE, SeqCst);
                 }
             };
             if self.table.with((step.id, ticket), keep_due).is_none() {
@@ -164,6 +166,11 @@ impl<S: Store> SlotRenewal<S> {
             let Slot { most, lapse, due } = *slot;
             if due <= now {
                 slot.due = next_renewal(lapse, now);
+                if due == AT_ONCE {
+                    // A late reply to the slot's own request is undone by a release, which may
+                    // follow this renewal.
+                    slot.due = slot.due.min(now + SECOND);
+                }
                 let limit = Limit::InFlight { most, lapse };
                 steps.push(Step::new(id, limit, Op::Renew { ticket }));
             }
