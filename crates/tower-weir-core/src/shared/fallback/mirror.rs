@@ -72,10 +72,9 @@ impl Mirror {
         now: Micros,
         asked_at: Option<Version>,
     ) {
-        // A step under a smaller tier's rate may see less than is used. Unless it charged the counter,
-        // the store still holds the rest.
-        let may_see_less =
-            matches!(step.limit, Limit::Rate(_)) && step.only_asks() && verdict.taken == 0;
+        // A peek or a refusal under a smaller tier's rate may see less than the store still holds.
+        let only_looks = matches!(step.op, Op::Peek { .. }) || step.vetoes(verdict.answer);
+        let may_see_less = only_looks && matches!(step.limit, Limit::Rate(_));
         let asked_at = asked_at.filter(|_| !may_see_less);
         let whole = self.whole(step);
         let is_latest = self.keys.update(whole.id, now, |state| {
@@ -122,7 +121,7 @@ impl Mirror {
                 taker == Taker::Mirror || matches!(step.op, Op::Settle { .. } | Op::Reset)
             };
             let share = |step: &Step| {
-                // A bucket is refunded at most its capacity, and the charge may have been larger.
+                // A bucket's refund is bounded by its size, and the charge may have been larger.
                 let room = match step.op {
                     Op::Refund { .. } => step.limit.capacity(),
                     _ => 0,
