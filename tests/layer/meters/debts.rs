@@ -11,6 +11,7 @@ on_each_store![
     retry_after_is_true_under_each_algorithm,
     a_buckets_debt_is_at_most_ten_times_the_limit,
     the_largest_debt_is_stored,
+    a_reservation_above_a_buckets_capacity_is_refunded_in_full,
     a_soft_rule_admits_counts_and_tells,
     a_soft_rule_is_not_charged_when_a_hard_one_refuses,
 ];
@@ -118,4 +119,12 @@ async fn a_soft_rule_is_not_charged_when_a_hard_one_refuses(rig: &Rig) {
         assert_eq!(api.spend(900).await, status);
     }
     assert_eq!(api.used().await, [2_700, 3]);
+}
+
+async fn a_reservation_above_a_buckets_capacity_is_refunded_in_full(rig: &Rig) {
+    let api = rig.api("llm", [tokens(Algorithm::TokenBucket, 500).soft()]);
+    let held = api.policy.reserve(&user().cost(8_000)).await.unwrap();
+    held.meters().add("tokens", 100);
+    held.settle().await;
+    assert_eq!(api.used().await, [100]);
 }

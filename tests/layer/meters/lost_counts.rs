@@ -1,11 +1,13 @@
 //! A quota records all that was used, and no correction takes away usage that it did not charge.
 
 use tower_weir::{Algorithm, Caller, Rate, Rule, Tier, key};
+use weir_tests::rig::used;
 
-use crate::meters::rig::{Api, Call, DAY, METERED, Rig, user};
+use crate::meters::rig::{Api, Call, DAY, METERED, Rig, tokens, user};
 
 on_each_store![
     a_refund_from_before_a_reset_erases_no_newer_usage,
+    a_refund_from_before_an_upgrade_erases_no_newer_usage,
     a_soft_window_records_all_that_was_used,
     a_large_window_still_weighs_in_the_next,
     a_charge_without_the_tier_is_recorded_in_full,
@@ -238,4 +240,14 @@ async fn a_charge_without_the_tier_is_stored_for_as_long_as_any_tier_counts_it()
         assert!(redis.command(&["TTL", &key]).integer() >= days * 86_400);
         redis.command(&["FLUSHALL"]);
     }
+}
+
+async fn a_refund_from_before_an_upgrade_erases_no_newer_usage(rig: &Rig) {
+    let rule = tokens(Algorithm::TokenBucket, 500).tier("pro", Rate::per_day(50_000));
+    let (api, pro) = (rig.api("llm", [rule]), user().tier(Tier::new("pro")));
+    let old = api.open().await;
+    api.policy.check(&pro.clone().cost(30_000)).await.unwrap();
+    old.meters().add("tokens", 100);
+    old.finish().await;
+    assert_eq!(used(&api.policy, &pro, "tokens").await, 30_100);
 }

@@ -41,12 +41,13 @@ pub(super) fn refund(
     // Without the charge, the bucket could have been full since the mark, gaining no tokens. The
     // tokens that it gained in that time are deducted from the refund.
     let idle = mark.map_or(0, |mark| now.saturating_sub(mark));
-    let cost = cost.min(rate.capacity);
+    let cost = cost.min(rate.max_usage());
     if idle < rate.refill_time(cost) {
         // Keep `at <= now`: subtract whole periods, and add their tokens to `count`.
         let at = state.at + idle;
         let periods = at.saturating_sub(now).div_ceil(rate.period);
-        let count = (taken(rate, state) + periods * rate.limit).saturating_sub(cost);
+        // The count is not capped here, since a larger limit may have been charged meanwhile.
+        let count = (state.count + periods * rate.limit).saturating_sub(cost);
         store(rate, state, at.saturating_sub(periods * rate.period), count);
     }
 }

@@ -50,12 +50,13 @@ local function token_bucket()
     -- Without the charge the bucket could have been full since the mark, and gained nothing. So
     -- the tokens that have refilled since then are not refunded as well.
     local idle = mark and math.max(now - mark, 0) or 0
-    cost = math.min(cost, rate.capacity)
+    cost = math.min(cost, rate.capacity + MAX_DEBT * rate.limit)
     if idle < mul_div_up(cost, rate.period, rate.limit) then
       -- Keep `at <= now`: subtract whole periods, and add their tokens to `count`.
       local at = state.at + idle
       local periods = mul_div_up(math.max(at - now, 0), 1, rate.period)
-      local count = taken(rate, state) + periods * rate.limit - cost
+      -- The count is not cut here, since a larger limit may have been charged meanwhile.
+      local count = state.count + periods * rate.limit - cost
       store(rate, state, math.max(at - periods * rate.period, 0), math.max(count, 0))
     end
   end
