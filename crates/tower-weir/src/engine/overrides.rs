@@ -61,15 +61,18 @@ impl RuleSet {
             let now = now();
             // A grant's maker may not have known the caller's own rate, nor a later override. Either
             // can have a longer window, but an override revives no grant that had ended before it.
-            let live_at = match (&own, context.tier) {
-                (Some((_, set_at)), _) => *set_at,
-                (None, Some(tier)) if tier.own_limit(&rule.name).is_some() => 0,
-                _ => now,
+            let may_last = |entry: &Entry, ends: Micros| match (&own, context.tier) {
+                (Some((_, set_at)), _) => match rule.limit_for(context) {
+                    Limit::Rate(usual) => *set_at < ends.max(usual.end_of_grant(entry.at)),
+                    _ => *set_at < ends,
+                },
+                (None, Some(tier)) if tier.own_limit(&rule.name).is_some() => true,
+                _ => now < entry.until,
             };
             let mut sum = 0;
             table.for_each_of(holder, |entry| {
-                if let Value::Grant { amount, .. } = entry.value()
-                    && live_at < entry.until
+                if let Value::Grant { amount, ends } = entry.value()
+                    && may_last(entry, ends)
                     && let ends = rate.end_of_grant(entry.at)
                     && now < ends
                 {

@@ -108,7 +108,8 @@ async fn a_grant_lasts_through_a_longer_window_of_the_callers_own(on: On) {
 }
 
 async fn a_longer_override_keeps_the_grants_in_force_and_revives_none(on: On) {
-    let (stores, api) = start(on, calls(Rate::per_day(2).algorithm(Algorithm::Calendar))).await;
+    let rule = calls(Rate::per_day(2).algorithm(Algorithm::Calendar));
+    let (stores, api) = start(on, rule.tier("pro", Rate::per_month(50))).await;
     api.grant(&user(1), RULE, 1).await.unwrap();
     stores.clock.advance(2 * DAY);
     api.grant(&user(1), RULE, 5).await.unwrap();
