@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use http::{Method, Request, StatusCode};
 use tower_weir::{Limiter, PolicyBuilder, Rate, RateLimitLayer, Rule, key, presets};
 
-use crate::http::call::{Call, FORM, JSON, get, post, send};
+use crate::http::call::{Call, FORM, JSON, call, get, post, send};
 use crate::http::rig::{Rig, app, layer, per_ip};
 
 on_each_store!(
@@ -237,4 +237,11 @@ async fn a_password_is_known_by_its_name_inside_brackets_too() {
         assert_eq!(guess.statuses(&app).await, [401, 401, 401, 429], "{name}");
         assert!(login(name).build().is_err(), "{name}");
     }
+}
+
+#[tokio::test]
+async fn a_head_with_a_clients_default_content_type_is_counted_by_its_query() {
+    let app = Rig::memory().app([by_field("id", 1)]);
+    let head = call("HEAD", "/?id=a").header("content-type", JSON);
+    assert_eq!(head.statuses(&app).await, [200, 429]);
 }

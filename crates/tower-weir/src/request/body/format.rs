@@ -44,6 +44,16 @@ impl Format {
     }
 }
 
+/// Returns whether some parser may take the body for a URL-encoded form.
+pub(super) fn may_be_form(headers: &HeaderMap) -> bool {
+    let mut lines = headers.get_all(CONTENT_TYPE).iter();
+    lines.any(|line| {
+        line.as_bytes()
+            .to_ascii_lowercase()
+            .starts_with(FORM.as_bytes())
+    })
+}
+
 /// Some parsers honour a declared charset, and others read UTF-8 whatever is declared.
 #[derive(Clone, Copy)]
 pub(super) enum Charset {

@@ -18,7 +18,7 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use http::Method;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
+use http::header::{CONTENT_LENGTH, EXPECT};
 use http::request::Parts;
 
 use self::field::Found;
@@ -52,10 +52,10 @@ pub(crate) async fn find(fields: &[Field], request: &Parts, body: &Bytes) -> Vec
         .unwrap_or_else(|Ambiguous| vec![Err(Ambiguous); fields.len()]);
 
     // For these methods a form is sent as the query. If an extractor could read the body instead, as
-    // axum's `Form` does for a HEAD with a content type, the two must agree.
+    // axum's `Form` does for a HEAD with a form's content type, the two must agree.
     if matches!(request.method, Method::GET | Method::HEAD) {
         let only_query = body.is_empty()
-            && (request.method == Method::GET || !request.headers.contains_key(CONTENT_TYPE));
+            && (request.method == Method::GET || !format::may_be_form(&request.headers));
         for (field, value) in fields.iter().zip(&mut values) {
             let queried = query_value(request, field.name()).map(|text| text.map(Cow::into_owned));
             *value = if only_query || *value == queried {
