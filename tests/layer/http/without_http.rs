@@ -239,3 +239,33 @@ async fn a_misspelt_key_is_refused_with_the_name_of_the_right_one() {
     }
     assert_eq!((logs.count("missing-key"), logs.count("acme")), (1, 0));
 }
+
+#[tokio::test]
+async fn a_caller_tells_two_account_fields_apart() {
+    let from = Rule::new("from", key::account("from"), Rate::per_hour(1));
+    let to = Rule::new("to", key::account("to"), Rate::per_hour(100));
+    let policy = Rig::memory().policy([from, to, per_ip(100)]);
+    let policy = policy.build().unwrap();
+    let mail = |from: &str, to: &str| {
+        let sender = Caller::new().ip([192, 0, 2, 1]).key("account:from", from);
+        sender.key("account:to", to)
+    };
+    policy.check(&mail("ann", "bob")).await.unwrap();
+    policy.check(&mail("cy", "bob")).await.unwrap();
+    policy.check(&mail("ann", "dee")).await.unwrap_err();
+}
+
+#[tokio::test]
+async fn a_block_on_a_later_choice_of_key_holds_beside_the_first() {
+    let key = key::header("x-session").or(key::api_key());
+    let plan = Rule::new("plan", key, Rate::per_hour(100));
+    let policy = Rig::memory().policy([plan, per_ip(100)]).build().unwrap();
+    let leaked = Caller::new().key("api-key", "leaked");
+    policy.block(&leaked, HOUR).await.unwrap();
+
+    let with_key = |key| get("/").header("x-session", "7").header("x-api-key", key);
+    assert_eq!(with_key("leaked").status(&app_of(&policy)).await, 429);
+    assert_eq!(with_key("other").status(&app_of(&policy)).await, 200);
+    let both = leaked.key("header:x-session", "7");
+    assert!(policy.inspect(&both).await.unwrap().blocked_for().is_some());
+}

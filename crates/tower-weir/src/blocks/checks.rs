@@ -15,6 +15,7 @@ use super::automatic::AutoBlock;
 use crate::decide::Check;
 use crate::engine::{Evaluation, Fault, Plan, RuleSet, Unjudged};
 use crate::key::digest::{Salt, Subject};
+use crate::key::{self, Key};
 use crate::request::context::RequestContext;
 use crate::store::{OnStoreError, StoreAnswer};
 use crate::telemetry::{EventKind, Topic, Who};
@@ -22,6 +23,8 @@ use crate::telemetry::{EventKind, Topic, Who};
 pub(crate) struct Blocks {
     set: Arc<RuleSet>,
     salt: Salt,
+    /// The keys that a rule falls back on. A block on one holds beside the rule's first choice too.
+    pub(crate) later_choices: Vec<Key>,
     pub(crate) automatic: Option<AutoBlock>,
 }
 
@@ -57,7 +60,12 @@ impl Check for Blocks {
 
 impl Blocks {
     pub(crate) fn new(set: &Arc<RuleSet>, automatic: Option<AutoBlock>) -> Arc<Self> {
+        let keys = set.rules.iter().map(|rule| rule.key.choices());
+        let later = keys.flat_map(|choices| choices.into_iter().skip(1));
         Arc::new(Self {
+            later_choices: later
+                .filter(|key| !key.is_shared() && *key != key::ip())
+                .collect(),
             set: Arc::clone(set),
             salt: set.limiter.digests.salt(&[&set.name, "blocks"]),
             automatic,
@@ -183,6 +191,9 @@ impl Blocks {
                 // A distinct rule may have the caller's key, and lack only the value that it counts.
                 self.set.all_subjects(&rule.key, context).for_each(&mut add);
             }
+        }
+        for key in &self.later_choices {
+            self.set.all_subjects(key, context).for_each(&mut add);
         }
         self.set.address_subject(context).into_iter().for_each(add);
         subjects

@@ -59,7 +59,7 @@ impl Source {
         match self {
             Self::Custom(own, _) => own == name || (kind == "named" && detail == Some(own)),
             Self::Device => false,
-            Self::Account(_) => kind == "account",
+            Self::Account(own) => kind == "account" && detail.is_none_or(|name| name == own.name()),
             Self::BasicUser => kind == "account" || kind == "basic-user",
             Self::Header(own) => {
                 kind == "header"

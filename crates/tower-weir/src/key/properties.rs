@@ -113,6 +113,21 @@ impl Key {
         self.sources().into_iter().map(alone).collect()
     }
 
+    /// Returns each key that this one can stand for, in the order in which they are tried.
+    pub(crate) fn choices(&self) -> Vec<Key> {
+        match &self.0 {
+            Node::FirstOf(keys) => keys.iter().flat_map(Key::choices).collect(),
+            Node::Both(keys) => {
+                let pairs_with = |first: Key| {
+                    let seconds = keys[1].choices().into_iter();
+                    seconds.map(move |second| first.clone().and(second))
+                };
+                keys[0].choices().into_iter().flat_map(pairs_with).collect()
+            }
+            Node::One(_) | Node::Invalid(_) => vec![self.clone()],
+        }
+    }
+
     /// Returns the part of the key that is the same wherever its caller connects from, and whatever
     /// they ask for.
     pub(crate) fn personal_part(&self) -> Option<Key> {

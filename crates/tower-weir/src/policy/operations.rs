@@ -72,9 +72,11 @@ impl Policy {
         let caller = &*policy.identify(caller).await?;
         let (set, target) = (&policy.set, Target::new(&policy, caller)?);
         let counters: Vec<_> = target.counters(|_| true).collect();
-        let personal = set.rules.iter().filter(|rule| !rule.key.is_shared());
-        let blockable = personal
-            .flat_map(|rule| set.all_subjects(&rule.key, &target.context))
+        let keys = set.rules.iter().map(|rule| &rule.key);
+        let blockable = keys
+            .filter(|key| !key.is_shared())
+            .chain(&policy.blocks.later_choices)
+            .flat_map(|key| set.all_subjects(key, &target.context))
             .chain(set.address_subject(&target.context));
 
         set.backend().freshen_overrides().await;
