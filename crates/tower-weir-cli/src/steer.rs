@@ -104,8 +104,30 @@ pub(crate) async fn run(target: &Target, action: Action<'_>) -> Result<Report, F
             failure.message += ". Grants add up, so first run this with --clear";
             failure
         }),
-        _ => reach_regions(&policy, report).await,
+        _ => {
+            let report = reach_regions(&policy, report).await?;
+            require_effect(action, &policy, &caller).await?;
+            Ok(report)
+        }
     }
+}
+
+/// Fails if a block leaves the caller's requests to pass, or an unblock leaves them blocked.
+async fn require_effect(
+    action: Action<'_>,
+    policy: &Policy,
+    caller: &Caller,
+) -> Result<(), Failure> {
+    let problem = match action {
+        Action::Block(_) if policy.peek(caller).await.is_ok() => {
+            "the caller is exempt from this policy, so the block refuses none of their requests"
+        }
+        Action::Unblock if policy.inspect(caller).await?.blocked_for().is_some() => {
+            "the caller is still blocked under other keys: give exactly those that were blocked"
+        }
+        _ => return Ok(()),
+    };
+    Err(Failure::new(Kind::Usage, problem))
 }
 
 /// Fails if a change would be made to counters that no service reads.

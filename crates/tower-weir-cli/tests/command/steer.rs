@@ -263,3 +263,22 @@ fn a_network_is_blocked_only_if_it_is_what_one_counter_counts() {
     let inside = site.weir("inspect", "--policy api --key ip=2001:db8:0:1ff::7 --json");
     assert!(inside.json()["blocked_for"].is_u64());
 }
+
+#[test]
+fn a_block_or_an_unblock_that_changes_nothing_fails() {
+    let redis = Redis::start();
+    let site = Site::on(&redis.url());
+    let account = "--policy login --key account=ann";
+    site.weir("block --force --for 1h", account).text();
+    let with_address = site.weir("unblock --force --key ip=203.0.113.7", account);
+    with_address.fails(2, "still blocked");
+
+    let site = Site::new(&format!(
+        "[store]\nurl = '{}'\ntimeout = '10s'\n[[policy]]\nname = 'api'\n\
+         exempt = {{ networks = ['10.0.0.0/8'] }}\n\
+         rule = [{{ name = 'ip', key = 'ip', limit = '5/min' }}]",
+        redis.url()
+    ));
+    let exempt = site.weir("block --force --for 1h", "--policy api --key ip=10.1.2.3");
+    exempt.fails(2, "exempt");
+}
