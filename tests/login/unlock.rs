@@ -13,6 +13,7 @@ on_both_stores![
     unlocking_one_spelling_buys_no_guesses_at_another,
     unlocking_in_one_tenant_buys_no_guesses_in_another,
     an_account_is_unlocked_whichever_field_names_it,
+    an_unlocked_name_in_one_field_frees_no_name_in_another,
     an_account_is_unlocked_on_every_route,
     an_unlocked_spelling_gets_20_guesses_a_day_at_most,
     a_reset_clears_a_spelling_that_was_unlocked_and_locked_again,
@@ -34,6 +35,13 @@ async fn declaring(on: On) -> Site {
 
 fn guesses(key: key::Key) -> Rule {
     Rule::new("guesses", key, Rate::per_hour(5)).count_failures()
+}
+
+fn by_each_field() -> [Rule; 2] {
+    ["username", "email"].map(|field| {
+        let rule = Rule::new(field, key::account(field), Rate::per_hour(5));
+        rule.count_failures().skip_if_missing()
+    })
 }
 
 /// Locks the owner's account, and has every instance refuse it once.
@@ -95,17 +103,16 @@ async fn unlocking_one_spelling_buys_no_guesses_at_another(on: On) {
 
 async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
     let account = key::header("x-tenant").and(key::account("email"));
+    let by_subnet = guesses(key::subnet().and(account.clone())).clear_on_success();
     let pair = key::ip().and(key::account("email"));
     let pair = Rule::new("pair", pair, Rate::per_hour(3));
     let pair = pair.count_failures().clear_on_success();
-    for policy in [
-        presets::adaptive_login(account.clone()),
-        policy_of("login", [guesses(account.clone())]),
-        policy_of(
-            "login",
-            [guesses(key::subnet().and(account.clone())).clear_on_success()],
-        ),
-        policy_of("login", [guesses(account.clone()), pair]),
+    for (policy, has_pair) in [
+        (presets::adaptive_login(account.clone()), false),
+        (policy_of("login", [guesses(account.clone())]), false),
+        (policy_of("login", [by_subnet.clone()]), false),
+        (policy_of("login", [guesses(account), pair.clone()]), true),
+        (policy_of("login", [by_subnet, pair]), true),
     ] {
         let site = Site::open(on, policy).await;
         let (mut bots, mut guesses) = (1.., 0);
@@ -119,29 +126,35 @@ async fn unlocking_in_one_tenant_buys_no_guesses_in_another(on: On) {
         }
         assert_eq!(guesses, 5);
 
-        site.policy().unlock(&caller(0, "ann")).await.unwrap_err();
+        let without_tenant = site.policy().unlock(&caller(0, "ann")).await;
+        assert_eq!(without_tenant.is_ok(), has_pair);
+        let login = right(0, "ann").header("x-tenant", "b");
+        assert_eq!(site.status(login.clone()).await, 429);
         let owner = caller(0, "ann").key("header:x-tenant", "b");
         site.policy().unlock(&owner).await.unwrap();
-        let login = right(0, "ann").header("x-tenant", "b");
         assert_eq!(site.status(login).await, 200);
     }
 }
 
 async fn an_account_is_unlocked_whichever_field_names_it(on: On) {
     let either = key::account("username").or(key::account("email"));
-    let by_field = ["username", "email"].map(|field| {
-        let rule = Rule::new(field, key::account(field), Rate::per_hour(5));
-        rule.count_failures().skip_if_missing()
-    });
     for policy in [
         presets::adaptive_login(either),
-        policy_of("login", by_field),
+        policy_of("login", by_each_field()),
     ] {
         let site = Site::open(on, policy).await;
         lock(&site).await;
         site.policy().unlock(&caller(6, OWNER)).await.unwrap();
         assert_eq!(site.status(right(6, OWNER)).await, 200);
     }
+}
+
+async fn an_unlocked_name_in_one_field_frees_no_name_in_another(on: On) {
+    let site = Site::open(on, policy_of("login", by_each_field())).await;
+    lock(&site).await;
+    site.policy().unlock(&caller(0, "mallory")).await.unwrap();
+    let guess = wrong(7, OWNER).field("username", "mallory");
+    assert_eq!(site.status(guess).await, 429);
 }
 
 async fn an_account_is_unlocked_on_every_route(on: On) {

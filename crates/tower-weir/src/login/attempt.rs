@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use smallvec::{SmallVec, smallvec};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep_until};
 use tower_weir_core::{Micros, Steps};
@@ -35,8 +36,9 @@ struct LoginAttempt {
     route: Option<Route>,
     circumstances: Circumstances,
     device: Option<DeviceClaim>,
-    /// The [mark](super::unlocks) of the name's spelling, or zero unless it is known to be unlocked.
-    unlock_mark: u64,
+    /// The spelling's mark under each of the guard's [unlocks](super::unlocks), or zero unless it is
+    /// known to be unlocked.
+    unlock_marks: SmallVec<[u64; 1]>,
     /// What goes back to the account unless the request passes its challenge, or is due none.
     refund: Option<Deposit>,
     life: Life,
@@ -72,7 +74,7 @@ impl Feature for LoginGuard {
             route,
             circumstances: Circumstances::of(&self, context),
             device: DeviceClaim::of(&self, route, context).filter(|_| is_attempt),
-            unlock_mark: 0,
+            unlock_marks: smallvec![0; self.unlocks.len()],
             refund: None,
             life: Life::Asking(Asking::default()),
             guard: self,
@@ -98,7 +100,7 @@ impl Part for LoginAttempt {
         let (guard, Life::Asking(asking)) = (&*self.guard, &mut self.life) else {
             return;
         };
-        asking.steps = OwnSteps::add(plan, guard, self.route, self.unlock_mark, context);
+        asking.steps = OwnSteps::add(plan, guard, self.route, &self.unlock_marks, context);
         let challenges = guard.challenges.as_ref();
         let has_answer = self.circumstances.has_passed_challenge
             || challenges.is_some_and(|it| it.has_answer(context));
@@ -267,18 +269,19 @@ impl LoginAttempt {
         let generation = generation(steps.revocations.iter().map(mark));
         let device = self.device.as_mut();
         let is_revoked = device.is_some_and(|device| device.learn_generation(generation));
-        let Some(unlock) = steps.unlock.and_then(verdict) else {
-            return is_revoked;
-        };
-        // A remembered refusal would keep the next attempt from finding that it is unlocked.
-        if unlock.used > 0 && self.unlock_mark == 0 {
-            self.guard
-                .set
-                .backend()
-                .forget_refusals(&evaluation.plan.steps);
+        let mut is_unlocked = false;
+        for (place, known) in steps.unlocks.iter().zip(&mut self.unlock_marks) {
+            let Some(unlock) = place.and_then(verdict) else {
+                continue;
+            };
+            // A remembered refusal would keep the next attempt from finding that it is unlocked.
+            if unlock.used > 0 && *known == 0 {
+                let backend = self.guard.set.backend();
+                backend.forget_refusals(&evaluation.plan.steps);
+            }
+            is_unlocked |= unlock.value_mark() > *known;
+            *known = unlock.value_mark().max(*known);
         }
-        let is_unlocked = unlock.value_mark() > self.unlock_mark;
-        self.unlock_mark = self.unlock_mark.max(unlock.value_mark());
         is_revoked || is_unlocked
     }
 }

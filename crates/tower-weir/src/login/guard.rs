@@ -29,7 +29,7 @@ pub(crate) struct LoginGuard {
     pub(super) keys: Option<Arc<DeviceKeys>>,
     pub(crate) revocations: Revocations,
     pub(crate) surge: Option<SurgeWatch>,
-    pub(crate) unlocks: Option<Unlocks>,
+    pub(crate) unlocks: Vec<Unlocks>,
     pub(super) challenges: Option<Challenges>,
     pub(super) wrong_passwords: Option<WrongPasswords>,
     /// For each rule that a success clears, this names the [shares](super::scope) of its failures.
@@ -64,7 +64,7 @@ impl LoginGuard {
         if !counts_failures && !settings.sets_challenges() && settings.min_response_time.is_none() {
             return Ok(None);
         }
-        let unlocks = Unlocks::of(set, settings.given_account())?;
+        let unlocks = Unlocks::of(set)?;
         let by_account_alone = set
             .selected(failure_rules)
             .find(|rule| rule.by_account && !rule.key.reads_address());
@@ -175,9 +175,8 @@ impl LoginGuard {
         if devices.is_some_and(|(it, parts)| carrier::tokens(it, &parts.headers).next().is_some()) {
             return self.set.select(|rule| rule.audience == Audience::Strangers);
         }
-        self.unlocks
-            .as_ref()
-            .map_or(RuleMask::NONE, |unlocks| unlocks.rules)
+        let rules = self.unlocks.iter().map(|unlocks| unlocks.rules);
+        rules.fold(RuleMask::NONE, RuleMask::or)
     }
 }
 

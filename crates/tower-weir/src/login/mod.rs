@@ -46,4 +46,4 @@ pub(crate) use self::guard::LoginGuard;
 pub(crate) use self::revocation::generation;
 pub(crate) use self::settings::LoginSettings;
 pub(crate) use self::surge::SurgeWatch;
-pub(crate) use self::unlocks::{Spelling, Unlocks, is_unlocked};
+pub(crate) use self::unlocks::{Unlocks, is_unlocked};

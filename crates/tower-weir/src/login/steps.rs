@@ -1,12 +1,13 @@
 //! The steps that an attempt adds to a plan, beside those of the rules.
 
+use smallvec::SmallVec;
 use tower_weir_core::{Op, Step};
 
 use super::guard::LoginGuard;
 use super::scope::{self, Route};
 use super::surge::Markers;
 use super::unlocks::Unlocks;
-use crate::engine::{Place, Plan};
+use crate::engine::{Place, Plan, RuleSet};
 use crate::request::context::RequestContext;
 
 /// Where an attempt's own steps are in its plan.
@@ -14,8 +15,8 @@ use crate::request::context::RequestContext;
 pub(super) struct OwnSteps {
     /// These read the account's [generation](super::revocation).
     pub(super) revocations: Vec<Place>,
-    /// This reads whether the spelling is [unlocked](super::unlocks).
-    pub(super) unlock: Option<Place>,
+    /// For each of the guard's [unlocks](super::unlocks), the step that reads the spelling's mark.
+    pub(super) unlocks: SmallVec<[Option<Place>; 1]>,
     /// Each rule's step that has a [share](scope), and the step on that share.
     pub(super) shares: Vec<(Place, Place)>,
     pub(super) markers: Option<Markers>,
@@ -24,13 +25,13 @@ pub(super) struct OwnSteps {
 }
 
 impl OwnSteps {
-    /// Adds the steps. If the spelling is known to have an `unlock_mark`, this also moves the plan to
-    /// the spelling's own counters.
+    /// Adds the steps. Where the spelling is known to have one of the `unlock_marks`, this also moves
+    /// the plan to the spelling's own counters.
     pub(super) fn add(
         plan: &mut Plan,
         guard: &LoginGuard,
         route: Option<Route>,
-        unlock_mark: u64,
+        unlock_marks: &[u64],
         context: &RequestContext<'_>,
     ) -> Self {
         let set = &*guard.set;
@@ -38,7 +39,10 @@ impl OwnSteps {
         let doubted_route = route.filter(|_| guard.settings.declares_success());
         let surge = guard.surge.as_ref();
         let markers = surge.and_then(|it| it.add_steps(plan, set, doubted_route, context));
-        let unlock = add_unlock(plan, guard, unlock_mark, context);
+        let marked = guard.unlocks.iter().zip(unlock_marks);
+        let unlocks = marked
+            .map(|(unlocks, &mark)| add_unlock(plan, set, unlocks, mark, context))
+            .collect();
         scope::tag_values(plan, set, route, context);
         let passwords = guard
             .wrong_passwords
@@ -52,7 +56,7 @@ impl OwnSteps {
             revocations: accounts
                 .map(|account| plan.push(account, guard.revocations.read(account)))
                 .collect(),
-            unlock,
+            unlocks,
             shares: scope::add_shares(plan, set, &guard.share_salts, route, context),
             markers,
             password: passwords.and_then(|it| it.add_step(plan, set, route, context)),
@@ -62,16 +66,16 @@ impl OwnSteps {
 
 fn add_unlock(
     plan: &mut Plan,
-    guard: &LoginGuard,
+    set: &RuleSet,
+    unlocks: &Unlocks,
     mark: u64,
     context: &RequestContext<'_>,
 ) -> Option<Place> {
-    let unlocks = guard.unlocks.as_ref()?;
-    let mut covered = plan.rules(&guard.set);
-    covered.retain(|(_, rule)| Unlocks::covers(rule));
+    let mut covered = plan.rules(set);
+    covered.retain(|(_, rule)| unlocks.covers(set, rule));
     let spelling = covered
         .first()
-        .and_then(|_| unlocks.spelling(&guard.set, context))?;
+        .and_then(|_| unlocks.spelling(set, context))?;
     if mark > 0 {
         for (place, _) in covered {
             let step = &mut plan.steps[place];

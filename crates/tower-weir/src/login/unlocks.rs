@@ -21,9 +21,11 @@ use crate::request::context::RequestContext;
 use crate::request::folding::Folding;
 use crate::rule::{Audience, CompiledRule, Counts};
 
+/// The unlocks of the rules that name an account in one way.
 pub(crate) struct Unlocks {
     /// The rules under which an unlocked spelling has counters of its own.
     pub(crate) rules: RuleMask,
+    /// What their keys say of the account. That may be more than a name, such as a tenant.
     account: Key,
     salt: Salt,
     /// Its values are the unlocked spellings of one name.
@@ -38,33 +40,35 @@ pub(crate) struct Spelling {
 }
 
 impl Unlocks {
-    /// Returns `None` if each of the policy's counters of failures belongs to one account.
-    ///
-    /// An account is named by the key that the policy was `given`, or else by the simplest key under
-    /// which it counts failures. That may have more parts than a name, such as a tenant.
-    pub(crate) fn of(set: &RuleSet, given: Option<&Key>) -> Result<Option<Self>, BuildError> {
-        let rules = || set.rules.iter().filter(|rule| Self::covers(rule));
-        let given = given.filter(|key| rules().any(|rule| rule.key.contains(key)));
-        let account = given.cloned().or_else(|| simplest_account(rules()));
-        let (Some(account), true) = (account, set.limiter.request.folding.may_merge_accounts())
-        else {
-            return Ok(None);
-        };
+    /// Returns one for each way in which the policy's rules name an account, or none if each of their
+    /// counters belongs to one account.
+    pub(crate) fn of(set: &RuleSet) -> Result<Vec<Self>, BuildError> {
+        if !set.limiter.request.folding.may_merge_accounts() {
+            return Ok(Vec::new());
+        }
+        let rules = || set.rules.iter().filter(|rule| account_of(rule).is_some());
         let memory = rules()
             .map(|rule| longest_memory(&rule.usual_limit()))
             .max();
         let memory = Duration::from_micros(memory.unwrap_or(0).min(MAX_PERIOD));
-        Ok(Some(Self {
-            rules: set.select(Self::covers),
-            account,
-            salt: set.limiter.digests.salt(&[&set.name, "unlocks"]),
-            limit: Distinct::new(Rate::new(MAX_LOG, memory), 0).map_err(BuildError::invalid)?,
-        }))
+        let mut all = Vec::<Self>::new();
+        for account in set.rules.iter().filter_map(account_of) {
+            if all.iter().all(|other| other.account != account) {
+                all.push(Self {
+                    rules: set.select(|rule| account_of(rule).as_ref() == Some(&account)),
+                    account,
+                    salt: set.limiter.digests.salt(&[&set.name, "unlocks"]),
+                    limit: Distinct::new(Rate::new(MAX_LOG, memory), 0)
+                        .map_err(BuildError::invalid)?,
+                });
+            }
+        }
+        Ok(all)
     }
 
-    /// Returns whether an unlocked spelling has a counter of its own under this rule.
-    pub(crate) fn covers(rule: &CompiledRule) -> bool {
-        is_unlocked(rule) && rule.audience == Audience::Strangers && rule.key.reads_account()
+    /// Returns whether this is one of its [`rules`](Self::rules).
+    pub(crate) fn covers(&self, set: &RuleSet, rule: &CompiledRule) -> bool {
+        set.selected(self.rules).any(|own| own.name == rule.name)
     }
 
     /// Returns the caller's spelling, unless the app has declared that it is the name's plain form.
@@ -126,17 +130,11 @@ pub(crate) fn is_unlocked(rule: &CompiledRule) -> bool {
     rule.counts() == Counts::Failures && !rule.key.is_shared() && is_of_account
 }
 
-/// Returns the simplest key by which these rules name an account. A rule with an address may leave
-/// the tenant out, so those come last. If several are as simple, any of them names it.
-fn simplest_account<'a>(rules: impl Iterator<Item = &'a CompiledRule>) -> Option<Key> {
-    let ranked = |rule: &CompiledRule| {
-        let account = rule.key.personal_part()?;
-        Some(((rule.key.reads_address(), account.parts().len()), account))
-    };
-    let candidates: Vec<_> = rules.filter_map(ranked).collect();
-    let simplest = candidates.iter().map(|(rank, _)| *rank).min()?;
-    let ties = candidates.into_iter().filter(|(rank, _)| *rank == simplest);
-    ties.map(|(_, key)| key).reduce(Key::or)
+/// Returns how the rule names an account, if an unlocked spelling has a counter of its own under it.
+fn account_of(rule: &CompiledRule) -> Option<Key> {
+    let is_covered =
+        is_unlocked(rule) && rule.audience == Audience::Strangers && rule.key.reads_account();
+    rule.key.personal_part().filter(|_| is_covered)
 }
 
 /// Returns a time after which the limit has surely forgotten a failure.

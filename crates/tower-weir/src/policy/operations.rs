@@ -11,7 +11,6 @@ use super::override_view::Override;
 use super::target::Target;
 use crate::client::reset_pacing;
 use crate::engine::{holder, wait_of};
-use crate::key::digest::Subject;
 use crate::login::{Unlocks, is_unlocked};
 use crate::model::decision::Quota;
 use crate::model::error::{Error, check_period};
@@ -81,21 +80,14 @@ impl Policy {
 
         set.backend().freshen_overrides().await;
         let peek = Op::Peek { cost: 1 };
-        let unlocked = target.unlocked_spelling().await?;
-        let step = |&(rule, subject): &(&CompiledRule, Subject)| {
-            let mut step = target.step(rule, subject, peek);
-            if let Some((unlocks, spelling, mark)) = unlocked
-                && Unlocks::covers(rule)
-            {
-                step.id = unlocks.counter(step.id, spelling, mark);
-            }
-            step
-        };
-        let steps: Steps = counters
-            .iter()
-            .map(step)
-            .chain(blockable.map(|subject| policy.blocks.step(subject, peek)))
-            .collect();
+        let mut steps = Steps::new();
+        for &(rule, subject) in &counters {
+            let shared = target.step(rule, subject, peek);
+            let own = target.unlocked_counter(rule, shared.id).await?;
+            let id = own.unwrap_or(shared.id);
+            steps.push(Step { id, ..shared });
+        }
+        steps.extend(blockable.map(|subject| policy.blocks.step(subject, peek)));
         target.ensure_any(&steps)?;
         let reply = target.run(steps.clone()).await?;
 
@@ -150,8 +142,8 @@ impl Policy {
         let caller = &*policy.identify(caller).await?;
         let target = Target::new(&policy, caller)?;
         let mut steps = resets(&target, |_| true);
-        let unlocks = target.unlocks();
-        steps.extend(unlocks.and_then(|it| it.reset(&policy.set, &target.context)));
+        let unlocks = target.unlocks().iter();
+        steps.extend(unlocks.filter_map(|it| it.reset(&policy.set, &target.context)));
         target.lift(steps).await
     }
 
@@ -167,13 +159,9 @@ impl Policy {
         let target = Target::new(&policy, caller)?;
         let rule = target.rule(rule)?;
         let mut steps = resets(&target, |it| it.name == rule.name);
-        if let Some((unlocks, spelling, mark)) = target.unlocked_spelling().await?
-            && Unlocks::covers(rule)
-        {
-            for shared in steps.clone() {
-                let id = unlocks.counter(shared.id, spelling, mark);
-                steps.push(Step { id, ..shared });
-            }
+        for shared in steps.clone() {
+            let own = target.unlocked_counter(rule, shared.id).await?;
+            steps.extend(own.map(|id| Step { id, ..shared }));
         }
         target.lift(steps).await
     }
@@ -196,10 +184,12 @@ impl Policy {
         let caller = &*policy.identify(caller).await?;
         let (set, target) = (&policy.set, Target::new(&policy, caller)?);
         let (unlocks, context) = (target.unlocks(), &target.context);
-        let unlock = unlocks.and_then(|it| Some(it.unlock(it.spelling(set, context)?)));
-        let may_be_others = unlock.is_some() || unlocks.is_some_and(|it| !it.is_named(context));
-        let is_reset =
-            |rule: &CompiledRule| is_unlocked(rule) && !(may_be_others && Unlocks::covers(rule));
+        let unlock = |it: &Unlocks| Some(it.unlock(it.spelling(set, context)?));
+        let may_be_others = |rule: &CompiledRule| {
+            let covering = unlocks.iter().find(|it| it.covers(set, rule));
+            covering.is_some_and(|it| unlock(it).is_some() || !it.is_named(context))
+        };
+        let is_reset = |rule: &CompiledRule| is_unlocked(rule) && !may_be_others(rule);
         let address = set.address_subject(&target.context);
         let own = target
             .counters(is_reset)
@@ -207,7 +197,7 @@ impl Policy {
         let mut steps: Steps = own
             .map(|(rule, subject)| target.step(rule, subject, Op::Reset))
             .collect();
-        steps.extend(unlock);
+        steps.extend(unlocks.iter().filter_map(unlock));
         target.lift(steps).await
     }
 

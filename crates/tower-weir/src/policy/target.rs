@@ -5,13 +5,13 @@ use std::fmt::Display;
 use std::net::IpAddr;
 
 use smallvec::smallvec;
-use tower_weir_core::{CheckedRate, Counting, Limit, Op, Reply, Step, Steps};
+use tower_weir_core::{CheckedRate, Counting, Id, Limit, Op, Reply, Step, Steps};
 
 use super::compiled::CompiledPolicy;
 use crate::engine::Exception;
 use crate::key::digest::Subject;
 use crate::key::{self, Frame, Key};
-use crate::login::{Spelling, Unlocks};
+use crate::login::Unlocks;
 use crate::model::display::listed;
 use crate::model::error::Error;
 use crate::model::networks::parse_network;
@@ -193,8 +193,8 @@ impl<'a> Target<'a> {
     }
 
     /// Returns the policy's unlocks, if its counters of failures may stand for several accounts.
-    pub(super) fn unlocks(&self) -> Option<&'a Unlocks> {
-        self.policy.login.as_ref()?.unlocks.as_ref()
+    pub(super) fn unlocks(&self) -> &'a [Unlocks] {
+        self.policy.login.as_ref().map_or(&[], |it| &it.unlocks)
     }
 
     /// Returns the subjects that are made of all the keys given and no other, so that a block is
@@ -267,19 +267,22 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
-    /// Returns the caller's spelling and its mark, if it has been unlocked.
-    pub(super) async fn unlocked_spelling(
+    /// Returns the caller's own counter in place of a rule's `shared` one, if their spelling has been
+    /// unlocked.
+    pub(super) async fn unlocked_counter(
         &self,
-    ) -> Result<Option<(&'a Unlocks, Spelling, u64)>, Error> {
-        let Some(unlocks) = self.unlocks() else {
-            return Ok(None);
-        };
-        let Some(spelling) = unlocks.spelling(&self.policy.set, &self.context) else {
+        rule: &CompiledRule,
+        shared: Id,
+    ) -> Result<Option<Id>, Error> {
+        let set = &self.policy.set;
+        let unlocks = self.unlocks().iter().find(|it| it.covers(set, rule));
+        let spelling = unlocks.and_then(|it| it.spelling(set, &self.context));
+        let Some((unlocks, spelling)) = unlocks.zip(spelling) else {
             return Ok(None);
         };
         let reply = self.run(smallvec![unlocks.read(spelling)]).await?;
         let mark = reply.verdicts[0].value_mark();
-        Ok((mark > 0).then_some((unlocks, spelling, mark)))
+        Ok((mark > 0).then(|| unlocks.counter(shared, spelling, mark)))
     }
 
     /// Returns the error of a caller who has the wrong keys. It lists the right ones.
