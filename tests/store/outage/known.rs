@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use tower_weir::{Algorithm, Limiter, Rate, RedisStore, Tier, key};
+use tower_weir::{Algorithm, Limiter, Rate, RedisStore, Rule, Tier, key};
 use weir_tests::redis::Redis;
 
 use crate::outage::rig::*;
@@ -201,12 +201,17 @@ async fn a_look_without_the_tier_does_not_lower_what_the_instance_knows() {
     for algorithm in [Algorithm::TokenBucket, Algorithm::FixedWindow] {
         let rig = Rig::new();
         let rule = quota(Rate::per_hour(10).algorithm(algorithm));
-        let api = rig.instance(rule.tier("pro", Rate::per_day(100))).await;
+        let rule = rule.tier("pro", Rate::per_day(100));
+        let once = Rule::new("once", key::named("job"), Rate::per_month(100));
+        let api = rig.instance_with([rule, once.skip_if_missing()]).await;
         let pro = user(1).tier(Tier::new("pro"));
-        api.check(&pro.clone().cost(100)).await.unwrap();
+        api.check(&pro.clone().key("job", "a").cost(100))
+            .await
+            .unwrap();
         rig.clock.advance(2 * HOUR);
         api.inspect(&user(1)).await.unwrap();
         let _ = api.peek(&user(1)).await;
+        api.check(&user(1).key("job", "a")).await.unwrap_err();
 
         rig.kill();
         let refilled = if algorithm == Algorithm::TokenBucket {

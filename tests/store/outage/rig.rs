@@ -39,6 +39,11 @@ impl Rig {
         policy(&limiter(self.store()).await, "api", rule)
     }
 
+    pub(crate) async fn instance_with(&self, [first, second]: [Rule; 2]) -> Policy {
+        let policy = limiter(self.store()).await.policy("api");
+        policy.rule(first).rule(second).build().unwrap()
+    }
+
     /// Kills Redis, and lets the refusals that the instances have cached lapse.
     pub(crate) fn kill(&self) {
         self.redis.kill();

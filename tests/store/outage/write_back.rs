@@ -1,7 +1,9 @@
 //! What was counted during an outage reaches Redis afterwards.
 
 use futures_util::FutureExt;
-use tower_weir::{Algorithm, OnStoreError, Outcome, Policy, Rate, Reason, RedisStore, Rule, Tier};
+use tower_weir::{
+    Algorithm, OnStoreError, Outcome, Policy, Rate, Reason, RedisStore, Rule, Tier, key,
+};
 use weir_tests::redis::Proxy;
 use weir_tests::{Port, wait_until_async};
 
@@ -87,6 +89,18 @@ async fn a_refund_that_fails_gives_nothing_back() {
         api.refund(&user(1).cost(10)).await.unwrap_err();
     }
     assert_eq!(admitted(&api, &user(1), 10).await, 0);
+}
+
+#[tokio::test]
+async fn a_refund_that_fails_gives_nothing_back_to_a_counter_that_is_owed_usage() {
+    let rig = Rig::new();
+    let everyone = Rule::new("everyone", key::global(), Rate::per_month(200));
+    let api = rig.instance_with([monthly(100), everyone]).await;
+    api.check(&user(1).cost(100)).await.unwrap();
+    rig.kill();
+    api.check(&user(2).cost(100)).await.unwrap();
+    api.refund(&user(1).cost(10)).await.unwrap_err();
+    assert_eq!(admitted(&api, &user(3), 10).await, 0);
 }
 
 #[tokio::test]

@@ -64,7 +64,7 @@ impl Mirror {
     }
 
     /// Learns the store's verdict on a step. `asked_at` is the counter's version when the store was
-    /// asked, or `None` if the store lacks some of its usage.
+    /// asked, or `None` if the verdict may leave out some of its usage.
     pub(super) fn learn(
         &self,
         step: &Step,
@@ -72,10 +72,6 @@ impl Mirror {
         now: Micros,
         asked_at: Option<Version>,
     ) {
-        // A peek or a refusal under a smaller tier's rate may see less than the store still holds.
-        let only_looks = matches!(step.op, Op::Peek { .. }) || step.vetoes(verdict.answer);
-        let may_see_less = only_looks && matches!(step.limit, Limit::Rate(_));
-        let asked_at = asked_at.filter(|_| !may_see_less);
         let whole = self.whole(step);
         let is_latest = self.keys.update(whole.id, now, |state| {
             let is_latest = asked_at == Some(self.stripe(step.id).fetch_add(1, Relaxed));

@@ -122,36 +122,26 @@ impl<R: Store> Fallback<R> {
     /// Runs steps that cannot refuse a request. If the store fails, this returns its error beside
     /// the mirror's reply.
     pub async fn amend(&self, steps: &[Step]) -> (Reply, Option<R::Error>) {
-        let (mut reply, places) = self.amend_owed(steps);
-        let steps = pick(steps, &places);
-        if steps.is_empty() {
-            return (reply, None);
+        let (late, direct) = self.late_and_direct(steps);
+        // A refund that fails may be tried again, so no part of it is made until the store has its own.
+        let (refunds, others): (Places, Places) =
+            late.into_iter().partition(|&at| is_refund(&steps[at]));
+        let mut reply = Reply::unknown(steps, self.store.now());
+        self.amend_late(steps, &others, &mut reply);
+        let error = self.amend_direct(steps, &direct, &mut reply).await;
+        if error.is_none() {
+            self.amend_late(steps, &refunds, &mut reply);
         }
-        // Owed usage must not arrive after a reset, but it is still owed if the reset fails.
-        if self.write_back.backlog.error.lock().is_none() {
-            self.write_back.forget_reset(&steps);
-        }
-        // A refund that fails may be tried again, so the mirror only learns of it from the store.
-        let is_left_out = |step: &Step| is_note(step) || matches!(step.op, Op::Refund { .. });
-        let local = self.amend_mirror(&peek_at(&steps, is_left_out), Taker::Store);
-        let (outcome, versions) = self.ask(&steps).await;
-        if outcome.is_ok() {
-            self.write_back.forget_reset(&steps);
-        }
-        self.learn(&steps, &versions, &outcome);
-        put(&mut reply, &places, outcome.as_ref().unwrap_or(&local));
-        let Err(failure) = outcome else {
-            return (reply, None);
-        };
-        let notes: Steps = steps.into_iter().filter(is_note).collect();
-        self.amend_mirror(&notes, Taker::Store);
-        (reply, Some(failure.error))
+        (reply, error)
     }
 
     /// Queues such steps, and does not wait.
     pub fn send(&self, steps: &[Step]) {
-        let (_, places) = self.amend_owed(steps);
-        let steps = pick(steps, &places);
+        let (late, direct) = self.late_and_direct(steps);
+        if !late.is_empty() {
+            self.amend_decided(&pick(steps, &late));
+        }
+        let steps = pick(steps, &direct);
         self.write_back.forget_reset(&steps);
         self.amend_mirror(&peek_at(&steps, is_note), Taker::Store);
         self.store.send(steps);
@@ -218,7 +208,12 @@ impl<R: Store> Fallback<R> {
         let now = outcome
             .as_ref()
             .map_or_else(|_| self.store.now(), |reply| reply.now);
-        for ((step, version), verdict) in steps.iter().zip(versions).zip(verdicts_of(outcome)) {
+        let verdicts = verdicts_of(outcome);
+        let is_refused = steps
+            .iter()
+            .zip(verdicts)
+            .any(|(step, it)| step.vetoes(it.answer));
+        for ((step, version), verdict) in steps.iter().zip(versions).zip(verdicts) {
             // A wait for holds has a twin on the same key.
             if !verdict.is_known()
                 || matches!(step.op, Op::AwaitHolds { .. })
@@ -226,21 +221,53 @@ impl<R: Store> Fallback<R> {
             {
                 continue;
             }
-            let version = version.filter(|_| !self.write_back.is_owed(step.id));
+            // A peek or a refusal under a smaller tier's rate may see less than the store still holds.
+            let only_looks = is_refused || matches!(step.op, Op::Peek { .. });
+            let may_see_less = only_looks && matches!(step.limit, Limit::Rate(_));
+            let version = version.filter(|_| !may_see_less && !self.write_back.is_owed(step.id));
             self.mirror.learn(step, verdict, now, version);
         }
     }
 
-    /// Applies the steps that amend what the mirror decided, and writes them back. Returns its
-    /// reply, and the places of the other steps, which are for the store.
-    fn amend_owed(&self, steps: &[Step]) -> (Reply, Places) {
-        let (late, direct): (Places, Places) =
-            (0..steps.len()).partition(|&place| self.write_back.must_carry(&steps[place]));
-        let mut reply = Reply::unknown(steps, self.store.now());
-        if !late.is_empty() {
-            put(&mut reply, &late, &self.amend_decided(&pick(steps, &late)));
+    /// Returns the places of the steps that amend what the mirror decided, and of those that are for
+    /// the store.
+    fn late_and_direct(&self, steps: &[Step]) -> (Places, Places) {
+        (0..steps.len()).partition(|&place| self.write_back.must_carry(&steps[place]))
+    }
+
+    fn amend_late(&self, steps: &[Step], places: &[usize], reply: &mut Reply) {
+        if !places.is_empty() {
+            put(reply, places, &self.amend_decided(&pick(steps, places)));
         }
-        (reply, direct)
+    }
+
+    /// Runs the steps at these places on the mirror and on the store.
+    async fn amend_direct(
+        &self,
+        steps: &[Step],
+        places: &[usize],
+        reply: &mut Reply,
+    ) -> Option<R::Error> {
+        let steps = pick(steps, places);
+        if steps.is_empty() {
+            return None;
+        }
+        // Owed usage must not arrive after a reset, but it is still owed if the reset fails.
+        if self.write_back.backlog.error.lock().is_none() {
+            self.write_back.forget_reset(&steps);
+        }
+        let is_left_out = |step: &Step| is_note(step) || is_refund(step);
+        let local = self.amend_mirror(&peek_at(&steps, is_left_out), Taker::Store);
+        let (outcome, versions) = self.ask(&steps).await;
+        if outcome.is_ok() {
+            self.write_back.forget_reset(&steps);
+        }
+        self.learn(&steps, &versions, &outcome);
+        put(reply, places, outcome.as_ref().unwrap_or(&local));
+        let failure = outcome.err()?;
+        let notes: Steps = steps.into_iter().filter(is_note).collect();
+        self.amend_mirror(&notes, Taker::Store);
+        Some(failure.error)
     }
 
     fn amend_decided(&self, steps: &[Step]) -> Reply {
@@ -268,6 +295,10 @@ fn is_note(step: &Step) -> bool {
         (step.op, &step.limit),
         (Op::Charge { .. }, Limit::Distinct(_))
     )
+}
+
+fn is_refund(step: &Step) -> bool {
+    matches!(step.op, Op::Refund { .. })
 }
 
 /// Returns the steps, with a peek in the place of each one that is left out.
