@@ -120,10 +120,10 @@ async fn require_effect(
 ) -> Result<(), Failure> {
     let problem = match action {
         Action::Block(_) if policy.peek(caller).await.is_ok() => {
-            "the caller is exempt from this policy, so the block refuses none of their requests"
+            "the block is stored, but refuses nothing while the caller is exempt from this policy"
         }
         Action::Unblock if policy.inspect(caller).await?.blocked_for().is_some() => {
-            "the caller is still blocked under other keys: give exactly those that were blocked"
+            "any block on exactly these keys is lifted, but the caller is still blocked under others"
         }
         _ => return Ok(()),
     };

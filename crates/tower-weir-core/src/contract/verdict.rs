@@ -25,7 +25,8 @@ pub struct Verdict {
     pub taken: u64,
     /// The number of units that are still available.
     pub remaining: u64,
-    /// The key's usage, including holds. For a lockout, the usage is the number of failures.
+    /// The key's usage, including holds. For a lockout, the usage is the number of failures. A surge
+    /// detector has usage only during a surge.
     pub used: u64,
     /// The time until the usage, excluding holds, falls to zero.
     pub reset: Micros,
