@@ -80,11 +80,11 @@ impl Policy {
 
         set.backend().freshen_overrides().await;
         let peek = Op::Peek { cost: 1 };
+        let own_counter = target.unlocked_counters().await?;
         let mut steps = Steps::new();
         for &(rule, subject) in &counters {
             let shared = target.step(rule, subject, peek);
-            let own = target.unlocked_counter(rule, shared.id).await?;
-            let id = own.unwrap_or(shared.id);
+            let id = own_counter(rule, shared.id).unwrap_or(shared.id);
             steps.push(Step { id, ..shared });
         }
         steps.extend(blockable.map(|subject| policy.blocks.step(subject, peek)));
@@ -159,9 +159,9 @@ impl Policy {
         let target = Target::new(&policy, caller)?;
         let rule = target.rule(rule)?;
         let mut steps = resets(&target, |it| it.name == rule.name);
+        let own_counter = target.unlocked_counters().await?;
         for shared in steps.clone() {
-            let own = target.unlocked_counter(rule, shared.id).await?;
-            steps.extend(own.map(|id| Step { id, ..shared }));
+            steps.extend(own_counter(rule, shared.id).map(|id| Step { id, ..shared }));
         }
         target.lift(steps).await
     }

@@ -267,22 +267,26 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
-    /// Returns the caller's own counter in place of a rule's `shared` one, if their spelling has been
-    /// unlocked.
-    pub(super) async fn unlocked_counter(
+    /// Asks the store where the caller's spelling is unlocked. Returns a function that takes a rule's
+    /// shared counter, and gives the spelling's own if it has one.
+    pub(super) async fn unlocked_counters(
         &self,
-        rule: &CompiledRule,
-        shared: Id,
-    ) -> Result<Option<Id>, Error> {
-        let set = &self.policy.set;
-        let unlocks = self.unlocks().iter().find(|it| it.covers(set, rule));
-        let spelling = unlocks.and_then(|it| it.spelling(set, &self.context));
-        let Some((unlocks, spelling)) = unlocks.zip(spelling) else {
-            return Ok(None);
-        };
-        let reply = self.run(smallvec![unlocks.read(spelling)]).await?;
-        let mark = reply.verdicts[0].value_mark();
-        Ok((mark > 0).then(|| unlocks.counter(shared, spelling, mark)))
+    ) -> Result<impl Fn(&CompiledRule, Id) -> Option<Id> + use<'a>, Error> {
+        let set = &*self.policy.set;
+        let mut unlocked = Vec::new();
+        for unlocks in self.unlocks() {
+            let Some(spelling) = unlocks.spelling(set, &self.context) else {
+                continue;
+            };
+            let reply = self.run(smallvec![unlocks.read(spelling)]).await?;
+            if let mark @ 1.. = reply.verdicts[0].value_mark() {
+                unlocked.push((unlocks, spelling, mark));
+            }
+        }
+        Ok(move |rule: &CompiledRule, shared| {
+            let &(unlocks, spelling, mark) = unlocked.iter().find(|it| it.0.covers(set, rule))?;
+            Some(unlocks.counter(shared, spelling, mark))
+        })
     }
 
     /// Returns the error of a caller who has the wrong keys. It lists the right ones.
