@@ -112,7 +112,7 @@ pub(crate) async fn run(target: &Target, action: Action<'_>) -> Result<Report, F
     }
 }
 
-/// Fails if a block leaves the caller's requests to pass, or an unblock leaves them blocked.
+/// Fails if the caller is still admitted after a block, or still blocked after an unblock.
 async fn require_effect(
     action: Action<'_>,
     policy: &Policy,

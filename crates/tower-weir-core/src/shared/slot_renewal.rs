@@ -18,7 +18,7 @@ const MAX_SLOTS: usize = 262_144;
 const INTERVAL: Duration = Duration::from_millis(20);
 /// How long to wait before renewals that failed are tried again.
 const PAUSE: Duration = Duration::from_millis(250);
-/// When a slot is due that the store may lack.
+/// The due time of a slot that the store may lack.
 const AT_ONCE: Micros = 0;
 
 pub(super) struct SlotRenewal<S> {

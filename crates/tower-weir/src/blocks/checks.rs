@@ -23,7 +23,7 @@ use crate::telemetry::{EventKind, Topic, Who};
 pub(crate) struct Blocks {
     set: Arc<RuleSet>,
     salt: Salt,
-    /// The keys that a rule falls back on. A block on one holds beside the rule's first choice too.
+    /// The keys that rules fall back on. A block on one holds even if a request has the first choice.
     pub(crate) later_choices: Vec<Key>,
     pub(crate) automatic: Option<AutoBlock>,
 }

@@ -40,8 +40,8 @@ pub(crate) struct Spelling {
 }
 
 impl Unlocks {
-    /// Returns one for each way in which the policy's rules name an account, or none if each of their
-    /// counters belongs to one account.
+    /// Returns the unlocks for each key by which the policy's rules name an account. There are none
+    /// if no counter can stand for several accounts.
     pub(crate) fn of(set: &RuleSet) -> Result<Vec<Self>, BuildError> {
         if !set.limiter.request.folding.may_merge_accounts() {
             return Ok(Vec::new());
@@ -66,7 +66,7 @@ impl Unlocks {
         Ok(all)
     }
 
-    /// Returns whether this is one of its [`rules`](Self::rules).
+    /// Returns whether `rule` is among the [`rules`](Self::rules).
     pub(crate) fn covers(&self, set: &RuleSet, rule: &CompiledRule) -> bool {
         set.selected(self.rules).any(|own| own.name == rule.name)
     }

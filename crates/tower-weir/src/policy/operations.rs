@@ -20,8 +20,8 @@ use crate::telemetry::EventKind;
 
 /// Each of these acts on the rules whose whole key the [`Caller`] gives: a rule by address and
 /// account needs both. They also act on the address's counter under a rule that counts a caller
-/// without its key by address. On Redis, every instance follows within a second. Each fails if it
-/// needs the app's identifier and that fails.
+/// without its key by address. On Redis, every instance follows within a second. An error from
+/// the app's identifier fails the call.
 impl Policy {
     /// Gives back what [`check`](Self::check) charged the caller, for work that was not done.
     ///

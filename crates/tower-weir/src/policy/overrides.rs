@@ -78,8 +78,8 @@ impl Policy {
     /// add up, on top of any override.
     ///
     /// A token bucket or a sliding rate has no fixed window. There a grant lasts one period, and what
-    /// was used of it then wears off as other usage does. A bucket carries at most one period's limit
-    /// of it over.
+    /// was used of it then wears off as other usage does. In a bucket, at most one period's limit
+    /// is left to wear off.
     ///
     /// # Errors
     ///

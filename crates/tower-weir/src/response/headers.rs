@@ -112,7 +112,7 @@ const FEW_HEADERS: usize = 3;
 #[derive(Clone, Copy)]
 pub(super) struct RefusedByRule;
 
-/// What the rate-limit headers that a response already has are about.
+/// Describes the rate-limit headers that an inner layer or the handler has written.
 #[derive(Clone, Copy)]
 pub(crate) struct Theirs {
     unit: Unit,

@@ -61,8 +61,8 @@ impl<R: Store> Fallback<R> {
         &self.store
     }
 
-    /// Has this instance count only the instances that give the same number, as those of one service
-    /// do. If several are given, the first holds.
+    /// Says which service this instance belongs to, so that it counts only that service's instances.
+    /// Only the first call has an effect.
     pub fn join_service(&self, service: u64) {
         let _ = self.instances.service.set(service);
     }
@@ -123,7 +123,7 @@ impl<R: Store> Fallback<R> {
     /// the mirror's reply.
     pub async fn amend(&self, steps: &[Step]) -> (Reply, Option<R::Error>) {
         let (late, direct) = self.late_and_direct(steps);
-        // A refund that fails may be tried again, so no part of it is made until the store has its own.
+        // A refund that fails may be tried again, so its late steps wait for the direct ones to succeed.
         let (refunds, others): (Places, Places) =
             late.into_iter().partition(|&at| is_refund(&steps[at]));
         let mut reply = Reply::unknown(steps, self.store.now());

@@ -30,8 +30,8 @@ const OFTEN: Duration = Duration::from_secs(1);
 
 /// How long a region may have no instances before that is reported. Regions start one by one.
 const START_UP: Micros = 60 * SECOND;
-/// A region that answers for this long while this instance's own store does not is another store.
-/// A store that has come back is reached in half that time.
+/// If a region answers for this long while this instance's own store is down, the two are different
+/// stores. An instance needs only half as long to find that its store is back.
 const ANSWERS_ALONE: Micros = 10 * SECOND;
 /// Clocks that are closer than this are taken to agree.
 const TOLERATED_SKEW: Micros = SECOND / 2;
@@ -39,7 +39,7 @@ const TOLERATED_SKEW: Micros = SECOND / 2;
 const ADD: Op = Op::Charge { cost: 1 };
 const READ: Op = Op::Peek { cost: 1 };
 
-/// Which of a region and this instance's own store answered a check.
+/// Who answered a check: the region, and perhaps this instance's own store.
 enum Answered {
     Both,
     /// The region alone, at this time.
